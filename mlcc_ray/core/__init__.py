@@ -1,0 +1,1 @@
+"""The search itself: plain objects that know neither Ray nor the objective."""
