@@ -1,0 +1,93 @@
+"""The stored format: the columns of a run, and Parquet files that carry the format's version."""
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+FORMAT = 1
+FORMAT_KEY = b"mlcc_ray.format"
+IDENTITY = ("algorithm", "suite", "dim", "function", "run")
+
+SCHEMA = pa.schema(
+    {
+        "algorithm": pa.string(),
+        "suite": pa.string(),
+        "dim": pa.int64(),
+        "function": pa.int64(),
+        "run": pa.int64(),
+        "problem": pa.string(),
+        "seed": pa.int64(),
+        "error": pa.float64(),
+        "nfev": pa.int64(),
+        "x": pa.list_(pa.float64()),
+        "checkpoint_evals": pa.list_(pa.int64()),
+        "checkpoint_errors": pa.list_(pa.float64()),
+        "layers": pa.list_(pa.string()),
+        "layer_trials": pa.list_(pa.int64()),
+        "layer_wins": pa.list_(pa.int64()),
+        "seconds": pa.float64(),
+        "sweep_seed": pa.int64(),
+        "max_evals": pa.int64(),
+        "population_size": pa.int64(),
+        "algorithm_settings": pa.string(),
+        "problem_digest": pa.string(),
+        "mlcc_ray_version": pa.string(),
+        "ray_version": pa.string(),
+        "python_version": pa.string(),
+    },
+    metadata={FORMAT_KEY: str(FORMAT)},
+)
+
+
+class DamagedFile(OSError):
+    """A file of results cannot be decoded."""
+
+
+def encode(table: pa.Table) -> bytes:
+    """A table as a Parquet file, with checksums that let `decode` notice a flipped bit."""
+    sink = pa.BufferOutputStream()
+    repetitive = [field.name for field in table.schema if field.type == pa.string()]
+    pq.write_table(table, sink, compression="zstd", use_dictionary=repetitive, write_page_checksum=True)
+    return bytes(sink.getvalue())
+
+
+def decode(content: bytes, label: str) -> pa.Table:
+    """The table in a Parquet file, unless the file is damaged or of a newer format."""
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
+        version = int((file.schema_arrow.metadata or {}).get(FORMAT_KEY, FORMAT))
+        if version <= FORMAT:
+            return file.read(use_threads=False)
+    except MemoryError:
+        raise
+    except (OSError, ValueError, pa.ArrowException) as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        raise DamagedFile(
+            f"{label} is damaged or not a Parquet file ({cause}). Restore it, or move it away: "
+            "the same sweep then computes only the runs that it held."
+        ) from error
+    raise ValueError(
+        f"{label} has the newer format {version}, and this release reads up to format {FORMAT}. "
+        "Upgrade mlcc-ray."
+    )
+
+
+def as_runs(table: pa.Table, label: str) -> pa.Table:
+    """The table with exactly the columns of `SCHEMA`. A file made elsewhere may lack the details."""
+    absent = [name for name in (*IDENTITY, "error") if name not in table.column_names]
+    if absent:
+        raise ValueError(
+            f"{label} does not hold results: it has no column {', '.join(absent)}. "
+            "Keep other Parquet files out of a sweep's folder."
+        )
+    columns = []
+    for field in SCHEMA:
+        column = table[field.name] if field.name in table.column_names else pa.nulls(len(table))
+        try:
+            columns.append(column.cast(field.type))
+        except pa.ArrowException as error:
+            raise ValueError(f"The column {field.name!r} of {label} must be {field.type}: {error}") from error
+        if field.name in IDENTITY and column.null_count:
+            raise ValueError(
+                f"The column {field.name!r} of {label} has empty cells. Fill or drop those rows."
+            )
+    return pa.table(columns, schema=SCHEMA)
