@@ -1,5 +1,38 @@
-"""Differential evolution with cooperating layers."""
+"""Differential evolution with cooperating layers. Start with :func:`run` or :class:`Optimizer`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from mlcc_ray._version import __version__
 
-__all__ = ["__version__"]
+# Each name loads its module on first use, so that importing the package, or its command, is instant.
+_EXPORTS = {
+    "MLCC": "mlcc_ray.core.algorithm",
+    "CheckpointError": "mlcc_ray.core.container",
+    "Layer": "mlcc_ray.core.layer",
+    "Optimizer": "mlcc_ray.optimizer",
+    "Result": "mlcc_ray.core.result",
+}
+_MODULES = ("layers", "problems", "rules")
+
+if TYPE_CHECKING:
+    from mlcc_ray.core.algorithm import MLCC as MLCC
+    from mlcc_ray.core.container import CheckpointError as CheckpointError
+    from mlcc_ray.core.layer import Layer as Layer
+    from mlcc_ray.core.result import Result as Result
+    from mlcc_ray.optimizer import Optimizer as Optimizer
+
+__all__ = ["__version__", *_EXPORTS]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(_EXPORTS[name]), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

@@ -1,0 +1,102 @@
+"""Constraints in any of their spellings, as one total violation per point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from mlcc_ray._types import Floats
+
+EQUALITY_TOLERANCE = 1e-4
+"""An equality holds within this distance, as in the CEC competitions on constrained problems."""
+
+
+@dataclass(eq=False)
+class Interval:
+    """``lower <= function(x, *args) <= upper`` in every component."""
+
+    name: str
+    function: Callable[..., Any]
+    lower: Floats
+    upper: Floats
+    args: tuple[Any, ...] = ()
+
+    def excess(self, x: Floats) -> Floats:
+        """By how much each component misses its limits: 0 if it does not, NaN if it is NaN."""
+        returned = self.function(x.copy(), *self.args)
+        values = np.asarray(returned)
+        if values.dtype.kind not in "fiu":
+            what = "True or False" if values.dtype.kind == "b" else type(returned).__name__
+            raise TypeError(f"{self.name} returned {what}. Return numbers, so that a violation has a size.")
+        values = values.astype(float).ravel()
+        if len(self.lower) not in (1, len(values)):
+            raise ValueError(f"{self.name} returned {len(values)} values, but has {len(self.lower)} limits.")
+        with np.errstate(invalid="ignore"):
+            outside = np.where(values < self.lower, self.lower - values, values - self.upper)
+        return np.where((self.lower <= values) & (values <= self.upper), 0.0, outside)
+
+
+class Constraints:
+    """Maps a point to the sum of its violations. Falsy if there are no constraints.
+
+    Takes one constraint or a list: SciPy's ``LinearConstraint``, ``NonlinearConstraint`` and ``Bounds``,
+    its dicts of type ``"eq"`` (``fun(x) == 0``) and ``"ineq"`` (``fun(x) >= 0``), and plain callables,
+    which mean ``g(x) <= 0``.
+    """
+
+    def __init__(self, constraints: Any, dim: int, equality_tolerance: float = EQUALITY_TOLERANCE) -> None:
+        if not isinstance(constraints, list | tuple):
+            constraints = [] if constraints is None else [constraints]
+        self.intervals = [_interval(f"constraints[{i}]", one, dim) for i, one in enumerate(constraints)]
+        for interval in self.intervals:
+            slack = np.where(interval.lower == interval.upper, equality_tolerance, 0.0)
+            interval.lower, interval.upper = interval.lower - slack, interval.upper + slack
+
+    def __len__(self) -> int:
+        return len(self.intervals)
+
+    def __call__(self, x: Floats) -> float:
+        return float(sum(interval.excess(x).sum() for interval in self.intervals))
+
+
+def _interval(name: str, constraint: Any, dim: int) -> Interval:
+    if isinstance(constraint, LinearConstraint):
+        if constraint.A.shape[1] != dim:
+            raise ValueError(f"{name} has {constraint.A.shape[1]} columns in A. Use one per variable: {dim}.")
+        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else np.array(constraint.A)
+        return Interval(name, _product, *_limits(name, constraint), args=(matrix,))
+    if isinstance(constraint, Bounds):
+        lower, upper = _limits(name, constraint)
+        if len(lower) not in (1, dim):
+            raise ValueError(f"{name} has {len(lower)} limits. Use one per variable: {dim}.")
+        return Interval(name, np.asarray, lower, upper)
+    if isinstance(constraint, NonlinearConstraint) and callable(constraint.fun):
+        return Interval(name, constraint.fun, *_limits(name, constraint))
+    if isinstance(constraint, dict) and callable(constraint.get("fun")) and constraint.get("type") in ("eq", "ineq"):
+        upper = np.array([0.0 if constraint["type"] == "eq" else np.inf])
+        return Interval(name, constraint["fun"], np.zeros(1), upper, tuple(constraint.get("args", ())))
+    if callable(constraint):
+        return Interval(name, constraint, np.array([-np.inf]), np.zeros(1))
+    raise TypeError(
+        f"{name}={constraint!r} is not a constraint. Use SciPy's LinearConstraint, NonlinearConstraint or "
+        "Bounds, a function g with g(x) <= 0, or {'type': 'eq', 'fun': h} for h(x) == 0."
+    )
+
+
+def _limits(name: str, constraint: Any) -> tuple[Floats, Floats]:
+    try:
+        lower, upper = np.broadcast_arrays(np.ravel(constraint.lb).astype(float), np.ravel(constraint.ub).astype(float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} needs numbers as lb and ub, equally many or a single one.") from error
+    for index in np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))[:1]:
+        raise ValueError(
+            f"{name} has lb={lower[index]} and ub={upper[index]} at index {index}, which nothing satisfies. "
+            "Put the lower limit first, and use infinity for a missing one."
+        )
+    return lower, upper
+
+
+def _product(x: Floats, matrix: Floats) -> Floats:
+    return (matrix * x).sum(axis=1)  # BLAS would let the thread count change the last bit.

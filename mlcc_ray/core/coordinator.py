@@ -1,0 +1,114 @@
+"""The ask/tell object at the centre of every run. It never holds the objective."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.batch import Batch, evaluated, told_values, told_violations
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.result import Result, make_result
+from mlcc_ray.core.search import Search
+from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.team import InlineTeam, Team
+from mlcc_ray.core.trace import Trace
+
+
+class Coordinator:
+    """Hands out points, takes their values, and keeps the budget and the books."""
+
+    def __init__(self, settings: Settings, team: Team | None = None) -> None:
+        layers = len(settings.algorithm.layers)
+        self.settings = settings
+        self.ledger = Ledger(layers)
+        self.trace = Trace(settings.population_size) if settings.trace else None
+        self.batch: Batch | None = None
+        self.search = Search(
+            settings.algorithm,
+            team or InlineTeam(layers),
+            settings.space.search_box(),
+            settings.population_size,
+            settings.max_evals,
+            np.random.SeedSequence(settings.seed),
+        )
+
+    @property
+    def nfev(self) -> int:
+        """Points that have a value, those of an unfinished batch included."""
+        known = None if self.batch is None else self.batch.known
+        return self.ledger.nfev + (0 if known is None else int(known.sum()))
+
+    @property
+    def done(self) -> bool:
+        return self.ledger.nfev >= self.settings.max_evals or self._target_reached()
+
+    def ask(self) -> Floats:
+        """The batch that waits for values, made now if there is none. The caller owns the array."""
+        if self.batch is None:
+            if self.done:
+                raise RuntimeError("The run is over, so there is nothing to ask. Check `done`; call result().")
+            search = self.search
+            self.batch = search.next_batch() if search.spent else search.first_batch(self.settings.x0)
+        return self.settings.space.decode(self.batch.points)
+
+    def tell(self, values: Any, violations: Any = None) -> None:
+        """Take the values of the whole batch. A refused call changes nothing."""
+        batch = self._waiting()
+        values = told_values(values, len(batch.points))
+        if violations is not None:
+            violations = told_violations(violations, len(batch.points))
+        if self.ledger.nfev and (violations is None) != (self.search.population.violations is None):
+            raise ValueError("Pass violations to every tell of a run, or to none. Use 0 for a feasible point.")
+        trials, failures = evaluated(batch.points, values, violations)
+        wins = self.search.settle(batch, trials, self.trace)
+        self.ledger.enter(trials, failures)
+        self.ledger.generations += len(batch.targets) > 0
+        self.ledger.close_generation(len(self.search.population.values), batch.counts, wins)
+        self.batch = None
+
+    def missing(self) -> Ints:
+        """The rows of the batch that have no value yet."""
+        return self._waiting().missing()
+
+    def record(self, rows: Any, values: Any, violations: Any = None) -> None:
+        """Take the values of some rows of the batch. The last of them completes it, as ``tell`` does."""
+        batch = self._waiting()
+        batch.record(rows, values, violations)
+        if batch.known.all():
+            self.tell(batch.values, batch.violations)
+
+    def result(self, stop: str | None = None) -> Result:
+        """The outcome so far. ``stop`` says why an unfinished run ended: see ``result.MESSAGES``."""
+        ledger = self.ledger
+        if self.batch is not None and self.nfev > ledger.nfev:
+            ledger = copy.copy(ledger)
+            ledger.enter(*self.batch.evaluated_part())
+        if self.done:
+            stop = "target" if self._target_reached() else "max_evals"
+        result = make_result(self.settings, ledger, self.search.population, stop or "running")
+        if self.trace is not None:
+            result.trace = self.trace.arrays()
+        return result
+
+    def get_state(self) -> dict[str, Any]:
+        parts = {"ledger": self.ledger, "search": self.search, "batch": self.batch, "trace": self.trace}
+        return {name: part.get_state() for name, part in parts.items() if part is not None}  # type: ignore[attr-defined]
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.ledger.set_state(state["ledger"])
+        self.search.set_state(state["search"])
+        if self.trace is not None:
+            self.trace.set_state(state["trace"])
+        if "batch" in state:
+            self.batch = Batch(state["batch"]["points"], state["batch"]["targets"], state["batch"]["counts"])
+            self.batch.set_state(state["batch"])
+
+    def _waiting(self) -> Batch:
+        if self.batch is None:
+            raise RuntimeError("No points are waiting for values. Call ask() before each tell().")
+        return self.batch
+
+    def _target_reached(self) -> bool:
+        target = self.settings.target
+        return target is not None and self.ledger.violation == 0 and self.ledger.fun <= target

@@ -1,0 +1,43 @@
+"""The epsilon-constrained order (Takahama and Sakai 2006), as one score per point.
+
+A point whose violation is within the current tolerance counts as feasible, and feasible points compare by
+value. Any of them beats an infeasible point, and infeasible points compare by violation. With tolerance 0
+these are Deb's (2000) feasibility rules.
+"""
+
+import numpy as np
+
+from mlcc_ray._types import Floats
+
+STARTING_QUANTILE = 0.2
+CLOSED_AT = 0.5
+"""The share of the budget after which the tolerance is 0."""
+CLOSING_POWER = 5
+
+
+def starting_tolerance(violations: Floats) -> float:
+    """The violation that a fifth of the first population stays within; 0 if any member is feasible."""
+    measured = np.sort(violations[np.isfinite(violations)])
+    return float(measured[int(STARTING_QUANTILE * len(measured))]) if len(measured) and measured[0] else 0.0
+
+
+def tolerance_at(start: float, progress: float) -> float:
+    return start * (1 - progress / CLOSED_AT) ** CLOSING_POWER if progress < CLOSED_AT else 0.0
+
+
+def scores(values: Floats, violations: Floats, tolerance: float) -> Floats:
+    """Keep feasible values, and stack the infeasible points above them in order of violation.
+
+    The steps are even, so the smallest difference in violation is never lost to rounding, and gains
+    keep the objective's unit whatever the constraints' units are. Failed points stay at infinity.
+    """
+    infeasible = (violations > tolerance) & (values < np.inf)
+    if not infeasible.any():
+        return values
+    result = np.where(values < np.inf, np.clip(values, -1e300, 1e300), np.inf)
+    feasible = result[(violations <= tolerance) & (values < np.inf)]
+    worst = feasible.max() if len(feasible) else 0.0
+    spread = max(worst - feasible.min(), abs(worst) * 1e-6) if len(feasible) else 0.0
+    _, steps = np.unique(violations[infeasible], return_inverse=True)
+    result[infeasible] = worst + (steps + 1) / len(values) * (spread if spread > 1e-300 else 1.0)
+    return result

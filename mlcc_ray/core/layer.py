@@ -1,0 +1,100 @@
+"""The protocol between the coordinator and a layer."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray.core.parts import Part
+
+
+@dataclass(slots=True)
+class Setup:
+    """What a layer learns once, when a search starts."""
+
+    lower: Floats
+    """(D,) lower corner of the box."""
+    upper: Floats
+    """(D,) upper corner of the box."""
+    population_size: int
+    """NP at the start."""
+    generations: int
+    """About how many generations the budget allows."""
+
+
+@dataclass(slots=True)
+class View:
+    """The whole population at the start of a generation. Every layer sees the same one."""
+
+    population: Floats
+    """(NP, D) the members, one a row."""
+    values: Floats
+    """(NP,) lower is better; infinity for a failed point. Infeasible members lie above all feasible ones."""
+    order: Ints
+    """(NP,) the members' row numbers, best first."""
+    ranks: Ints
+    """(NP,) each member's place in ``order``; the best has 0."""
+    generation: int
+    """The first generation of trials is 1."""
+    progress: float
+    """The share of the budget that is spent."""
+
+
+@dataclass(slots=True)
+class Feedback:
+    """How a layer's own n trials did, and the k replacements that all layers made together."""
+
+    targets: Ints
+    """(n,) the member that each trial met."""
+    accepted: Bools
+    """(n,) whether the trial beat that member, even if another layer's trial was better still."""
+    gains: Floats
+    """(n,) by how much the trial was better than that member: finite, and 0 unless it was."""
+    replaced: Ints
+    """(k,) the rows of the population that changed."""
+    parents: Floats
+    """(k, D) what stood in those rows."""
+    winners: Floats
+    """(k, D) what stands there now."""
+    improvements: Floats
+    """(k,) the gains of those winners."""
+    survivors: Ints | None = None
+    """The rows that stay, in their new order, if the population then shrank."""
+
+
+class Layer(Part):
+    """One search method inside MLCC. Subclass it and write at least :meth:`propose`.
+
+    Take options in ``__init__``, create what changes during a run in :meth:`start`, and draw every random
+    number from ``self.rng``. Attributes that are arrays or plain values go into checkpoints by themselves.
+    """
+
+    label: ClassVar[str] = ""
+    """The layer's name in results; by default its class name in lower case."""
+    min_population: ClassVar[int] = 4
+    """The smallest population that :meth:`propose` can work with."""
+    max_dim: ClassVar[int | None] = None
+    """The most variables that it can handle, if its memory grows faster than the population's."""
+
+    def start(self, setup: Setup, rng: np.random.Generator) -> None:
+        """Prepare for a search. An override calls this first."""
+        self.setup = setup
+        self.rng = rng
+
+    def propose(self, view: View, targets: Ints) -> Floats:
+        """Return one trial point a row for the members ``targets``, of which there is at least one.
+
+        For k trials per target, return k consecutive rows for each. Points outside the box are clipped.
+        """
+        raise NotImplementedError
+
+    def learn(self, feedback: Feedback) -> None:
+        """Adapt to the outcome of the last :meth:`propose`."""
+
+    def keep(self, survivors: Ints) -> None:
+        """Follow a shrinking population: the old rows ``survivors`` are now rows 0, 1, 2 and so on."""
+
+
+def label_of(layer: Layer) -> str:
+    return layer.label or type(layer).__name__.lower()

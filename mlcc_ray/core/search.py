@@ -1,0 +1,123 @@
+"""One population from its first points to its last generation: IPLS, RAB and selection."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray.core.batch import Batch
+from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
+from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.parts import Stateful
+from mlcc_ray.core.population import Population, ranks_from
+from mlcc_ray.core.selection import Contest, judge
+from mlcc_ray.core.team import Team
+from mlcc_ray.core.trace import Trace
+
+
+class Search:
+    """Deals a population out to the layers, and lets their trials compete with it."""
+
+    def __init__(
+        self, algorithm: MLCC, team: Team, box: tuple[Floats, Floats], size: int, budget: int,
+        seed: np.random.SeedSequence,
+    ) -> None:  # fmt: skip
+        self.team = team
+        self.budget = budget
+        self.setup = Setup(*box, size, algorithm.sizing.generations(size, budget))
+        self.least = max(layer.min_population for layer in algorithm.layers)
+        self.layer_numbers = np.arange(len(algorithm.layers))
+        self.nothing: list[tuple[Any, ...]] = [()] * len(algorithm.layers)
+        self.first_seed, own_seed, *layer_seeds = seed.spawn(2 + len(algorithm.layers))
+        self.assignment = copy.deepcopy(algorithm.assignment)
+        self.survival = copy.deepcopy(algorithm.survival)
+        self.sizing = copy.deepcopy(algorithm.sizing)
+        self.assignment.start(self.setup, len(algorithm.layers), np.random.default_rng(own_seed))
+        team.call("start", [(one, self.setup, own) for one, own in zip(algorithm.layers, layer_seeds, strict=True)])
+        self.population = Population(np.empty((0, len(box[0]))), np.empty(0), None)
+        self.generation = 0
+        self.spent = 0
+        self.first_tolerance = 0.0
+        self.tolerance = 0.0
+
+    def first_batch(self, x0: Floats | None) -> Batch:
+        """Uniform points that depend on nothing but the seed, the box and their number."""
+        lower, upper = self.setup.lower, self.setup.upper
+        shape = (min(self.setup.population_size, self.budget), len(lower))
+        points = np.minimum(lower + np.random.default_rng(self.first_seed).random(shape) * (upper - lower), upper)
+        if x0 is not None:
+            points[: len(x0)] = x0
+        return Batch(points, np.empty(0, np.int64), [0] * len(self.layer_numbers))
+
+    def next_batch(self) -> Batch:
+        """Every layer's trials, cut off where the budget ends."""
+        scores = self.population.scores(self.tolerance)
+        order = scores.argsort(kind="stable")
+        progress = self.spent / self.budget
+        view = View(self.population.points, scores, order, ranks_from(order), self.generation + 1, progress)
+        assigned = self.assignment.assign(view)
+        proposals = self.team.propose(view, assigned)
+        self.generation += 1
+        left = self.budget - self.spent
+        counts, targets = [], []
+        for own, trials in zip(assigned, proposals, strict=True):
+            targets.append(own if len(own) == len(trials) else own.repeat(len(trials) // len(own)))
+            counts.append(min(len(trials), left))
+            left -= counts[-1]
+        total = sum(counts)
+        if not total:
+            raise ValueError(f"{type(self.assignment).__name__}.assign gave no layer a target.")
+        return Batch(np.concatenate(proposals)[:total], np.concatenate(targets)[:total], counts)
+
+    def settle(self, batch: Batch, trials: Population, trace: Trace | None) -> list[int]:
+        """Select, teach the layers and resize. Returns how many places each layer's trials won."""
+        self.spent += len(trials.values)
+        if not len(batch.targets):
+            self.population = trials
+            if trials.violations is not None:
+                self.tolerance = self.first_tolerance = starting_tolerance(trials.violations)
+            return batch.counts
+        old, new = self.population.scores_beside(trials, self.tolerance)
+        layers = self.layer_numbers.repeat(batch.counts)
+        contest = Contest(batch.targets, layers, *judge(old, new, batch.targets, self.survival.accept_ties))
+        if trace is not None:
+            trace.note(self.generation, old, new, contest, self.team.call("parameters", self.nothing))
+        winners, rows = self.survival.place(contest)
+        parents, children = self.population.admit(trials, winners, rows)
+        if self.first_tolerance:
+            self.tolerance = tolerance_at(self.first_tolerance, self.spent / self.budget)
+        if self.spent < self.budget:  # The last generation may be incomplete, and nothing follows it.
+            self.assignment.update(contest, winners, rows)
+            shared = (rows, parents, children, contest.gains[winners], self._shrink())
+            feedbacks, start = [], 0
+            for count in batch.counts:
+                own = slice(start, start := start + count)
+                feedbacks.append(Feedback(batch.targets[own], contest.accepted[own], contest.gains[own], *shared))
+            self.team.learn(feedbacks)
+        wins: list[int] = np.bincount(layers[winners], minlength=len(batch.counts)).tolist()
+        return wins
+
+    def _shrink(self) -> Ints | None:
+        size = max(self.least, self.sizing.size(self.setup.population_size, self.spent / self.budget))
+        if size >= len(self.population.values):
+            return None
+        survivors = np.sort(self.population.scores(self.tolerance).argsort(kind="stable")[:size])
+        self.population = self.population.subset(survivors)
+        self.assignment.keep(survivors)
+        return survivors
+
+    def get_state(self) -> dict[str, Any]:
+        state = {name: part.get_state() for name, part in self._parts().items()}
+        counts = {name: getattr(self, name) for name in ("generation", "spent", "first_tolerance", "tolerance")}
+        return state | {"counts": counts, "layers": self.team.call("get_state", self.nothing)}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts().items():
+            part.set_state(state[name])
+        vars(self).update(state["counts"])
+        self.team.call("set_state", [(layer,) for layer in state["layers"]])
+
+    def _parts(self) -> dict[str, Stateful]:
+        return {name: getattr(self, name) for name in ("population", "assignment", "survival", "sizing")}

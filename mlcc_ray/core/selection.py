@@ -1,0 +1,71 @@
+"""Comparing a generation's trials with their targets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcc_ray._jit import kernel
+from mlcc_ray._types import Bools, Floats, Ints
+
+LARGEST_GAIN = 1e300
+"""Gains are capped, so that a population's worth of them has a finite sum."""
+
+
+@dataclass(slots=True)
+class Contest:
+    """The n trials of one generation against the NP members."""
+
+    targets: Ints
+    """(n,) the member that each trial met."""
+    layers: Ints
+    """(n,) the layer that made it."""
+    accepted: Bools
+    """(n,) whether it beat that member."""
+    gains: Floats
+    """(n,) by how much; finite, and 0 unless it was strictly better."""
+    best_trial: Ints
+    """(NP,) each member's best trial, the first on ties; -1 if it had none."""
+    champions: Ints
+    """The best trials that were accepted, in the order of their members."""
+
+
+@kernel()
+def judge(members: Floats, trials: Floats, targets: Ints, accept_ties: bool) -> tuple[Bools, Floats, Ints, Ints]:
+    """Compare values, of which failed ones are +inf. Returns the last four fields of :class:`Contest`."""
+    accepted = np.empty(len(trials), np.bool_)
+    gains = np.empty(len(trials), np.float64)
+    best_trial = np.empty(len(members), np.int64)
+    for i in range(len(members)):
+        best_trial[i] = -1
+    largest = 0.0
+    for t in range(len(trials)):
+        i = targets[t]
+        better = trials[t] < members[i]
+        accepted[t] = better | (accept_ties & (trials[t] == members[i]) & (trials[t] < np.inf))
+        gains[t] = min(members[i] - trials[t], LARGEST_GAIN) if better else 0.0
+        if members[i] < np.inf:
+            largest = max(largest, gains[t])
+        if best_trial[i] < 0 or trials[t] < trials[best_trial[i]]:
+            best_trial[i] = t
+    for t in range(len(trials)):
+        if members[targets[t]] == np.inf and accepted[t]:
+            # Replacing a failed point has no measurable gain: count it like the best measurable one.
+            gains[t] = largest if largest > 0.0 else 1.0
+    champions = np.empty(len(members), np.int64)
+    count = 0
+    for i in range(len(members)):
+        if best_trial[i] >= 0:
+            champions[count] = best_trial[i]
+            count += accepted[best_trial[i]]
+    return accepted, gains, best_trial, champions[:count]
+
+
+@kernel()
+def mark_failures(values: Floats) -> int:
+    """Turn NaN and -inf into +inf, in place, and return the number of failed values."""
+    failures = 0
+    for t in range(len(values)):
+        if not -np.inf < values[t] < np.inf:
+            values[t] = np.inf
+            failures += 1
+    return failures

@@ -1,0 +1,141 @@
+"""Mutation, crossover and repair. ``x`` is the population; row t of ``v`` belongs to member ``targets[t]``."""
+
+import math
+
+import numpy as np
+
+from mlcc_ray._jit import kernel
+from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.stream import STEP, Stream, below, inner, scramble, uniform
+
+
+@kernel()
+def one_difference(x: Floats, base: Ints, F: Floats, a: Ints, b: Ints) -> Floats:
+    """``x[base] + F (x[a] - x[b])``"""
+    v = np.empty((len(base), x.shape[1]), np.float64)
+    for t in range(len(base)):
+        origin, plus, minus, factor = x[base[t]], x[a[t]], x[b[t]], F[t]
+        for j in range(x.shape[1]):
+            v[t, j] = origin[j] + factor * (plus[j] - minus[j])
+    return v
+
+
+@kernel()
+def two_differences(x: Floats, base: Ints, K: Floats, guide: Ints, F: Floats, a: Ints, y: Floats) -> Floats:
+    """``x[base] + K (x[guide] - x[base]) + F (x[a] - y)``"""
+    v = np.empty((len(base), x.shape[1]), np.float64)
+    for t in range(len(base)):
+        origin, ahead, plus, pull, factor = x[base[t]], x[guide[t]], x[a[t]], K[t], F[t]
+        for j in range(x.shape[1]):
+            v[t, j] = origin[j] + pull * (ahead[j] - origin[j]) + factor * (plus[j] - y[t, j])
+    return v
+
+
+@kernel()
+def by_recipe(x: Floats, cast: Ints, recipes: Ints, choice: Ints, K: Floats, F: Floats) -> Floats:
+    """A different mutation for each trial: ``base + K (a - b) + F (c - d) + F (e - f)``.
+
+    Row ``choice[t]`` of ``recipes`` names those seven as rows of ``cast``, whose column t holds the trial's
+    members. A recipe drops a term by naming one row twice.
+    """
+    v = np.empty((len(choice), x.shape[1]), np.float64)
+    for t in range(len(choice)):
+        role, pull, factor = recipes[choice[t]], K[t], F[t]
+        base, a, b = x[cast[role[0], t]], x[cast[role[1], t]], x[cast[role[2], t]]
+        c, d, e, f = x[cast[role[3], t]], x[cast[role[4], t]], x[cast[role[5], t]], x[cast[role[6], t]]
+        for j in range(x.shape[1]):
+            v[t, j] = base[j] + pull * (a[j] - b[j]) + factor * (c[j] - d[j] + (e[j] - f[j]))
+    return v
+
+
+@kernel()
+def binomial(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool) -> Floats:
+    """Turn mutants into trials in place, and return the share of coordinates that each one kept.
+
+    A coordinate is kept with probability CR and otherwise taken from the target. One random coordinate is
+    kept regardless; without ``always_force``, only if no other was.
+    """
+    n, dim = v.shape
+    words = np.empty((n * dim + 1) // 2, np.uint64)
+    counter = stream[0]
+    for k in range(len(words)):
+        counter += STEP
+        words[k] = scramble(counter)
+    stream[0] = counter
+    draws = words.view(np.uint32)
+    shares = np.empty(n, np.float64)
+    for t in range(n):
+        parent, trial, own = x[targets[t]], v[t], draws[t * dim : (t + 1) * dim]
+        threshold = np.int64(CR[t] * 2.0**32)
+        forced = below(stream, dim)
+        mutated = trial[forced]
+        kept = 0
+        for j in range(dim):
+            keep = np.int64(own[j]) < threshold
+            new, old = trial[j], parent[j]
+            trial[j] = new if keep else old
+            kept += int(keep)
+        if always_force or kept == 0:
+            kept += int(np.int64(own[forced]) >= threshold)
+            trial[forced] = mutated
+        shares[t] = kept / dim
+    return shares
+
+
+@inner
+def _inside(point: Floats, lower: Floats, upper: Floats) -> bool:
+    """A test without branches, since after the first generations few mutants need repair."""
+    outside = 0
+    for j in range(len(point)):
+        outside += not ((point[j] >= lower[j]) & (point[j] <= upper[j]))
+    return outside == 0
+
+
+@kernel(_nrt=False)
+def midpoint(v: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) -> None:
+    """Put a coordinate that crossed a bound halfway between that bound and the target's."""
+    for t in range(len(v)):
+        if not _inside(v[t], lower, upper):
+            for j in range(len(lower)):
+                if v[t, j] > upper[j]:
+                    v[t, j] = 0.5 * (upper[j] + x[targets[t], j])
+                elif not v[t, j] >= lower[j]:
+                    v[t, j] = 0.5 * (lower[j] + x[targets[t], j])
+
+
+@kernel(_nrt=False)
+def reflect(v: Floats, lower: Floats, upper: Floats) -> None:
+    """Mirror a coordinate in the bound that it crossed, but not beyond the other one."""
+    for t in range(len(v)):
+        if not _inside(v[t], lower, upper):
+            for j in range(len(lower)):
+                if v[t, j] < lower[j]:
+                    v[t, j] = min(2.0 * lower[j] - v[t, j], upper[j])
+                elif v[t, j] > upper[j]:
+                    v[t, j] = max(2.0 * upper[j] - v[t, j], lower[j])
+
+
+@inner
+def _anywhere(stream: Stream, lower: float, upper: float) -> float:
+    return min(lower + uniform(stream) * (upper - lower), upper)
+
+
+@kernel(_nrt=False)
+def redraw(stream: Stream, v: Floats, lower: Floats, upper: Floats) -> None:
+    """Draw a coordinate that crossed a bound anew."""
+    for t in range(len(v)):
+        if not _inside(v[t], lower, upper):
+            for j in range(len(lower)):
+                if not lower[j] <= v[t, j] <= upper[j]:
+                    v[t, j] = _anywhere(stream, lower[j], upper[j])
+
+
+@kernel(_nrt=False)
+def scatter(stream: Stream, v: Floats, probability: float, lower: Floats, upper: Floats) -> None:
+    """Draw each coordinate anew with a small probability, jumping from one hit to the next."""
+    dim = len(lower)
+    rate = math.log(1.0 - probability)
+    hit = int(math.log(1.0 - uniform(stream)) / rate)
+    while hit < v.size:
+        v[hit // dim, hit % dim] = _anywhere(stream, lower[hit % dim], upper[hit % dim])
+        hit += 1 + int(math.log(1.0 - uniform(stream)) / rate)

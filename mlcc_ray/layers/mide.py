@@ -1,0 +1,57 @@
+"""M_IDE."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcc_ray._checks import whole_number
+from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.population import ranks_from
+from mlcc_ray.layers._parameters import SuccessHistory
+from mlcc_ray.layers.ide import IDE
+from mlcc_ray.layers.shade import check_history
+
+
+@dataclass
+class MIDE(IDE):
+    """IDE's operator and stages with F and CR from a SHADE history of its own (Zhang et al. 2019)."""
+
+    label = "m-ide"
+
+    memory_size: int | None = None
+    """H, the slots of the history; by default the population's size."""
+    initial_F: float = 0.7
+    initial_CR: float = 0.5
+    scope_per_dim: int | None = None
+    """If set, and all its targets lie there, it sees only the first ``scope_per_dim * D`` rows."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_history(self.memory_size, self.initial_F, self.initial_CR)
+        if self.scope_per_dim is not None:
+            whole_number("scope_per_dim", self.scope_per_dim, 1)
+
+    def start(self, setup: Setup, rng: np.random.Generator) -> None:
+        super().start(setup, rng)
+        self.memory = SuccessHistory(int(self.memory_size or setup.population_size), self.initial_F, self.initial_CR)
+
+    def propose(self, view: View, targets: Ints) -> Floats:
+        if self.scope_per_dim:
+            scope = max(self.scope_per_dim * len(self.setup.lower), self.min_population)
+            if targets.max() < scope < len(view.order):
+                order = view.order[view.order < scope]
+                view = dataclasses.replace(
+                    view, population=view.population[:scope], order=order, ranks=ranks_from(order)
+                )
+        return super().propose(view, targets)
+
+    def parameters(self, view: View, origins: Ints, targets: Ints) -> tuple[Floats, Floats]:
+        return self.memory.draw(self.stream, len(targets))
+
+    def learn(self, feedback: Feedback) -> None:
+        self.memory.learn(self.F, self.CR, feedback.gains)
+        if self.scope_per_dim:
+            feedback = dataclasses.replace(feedback, improvements=feedback.improvements[feedback.replaced < self.size])
+        super().learn(feedback)

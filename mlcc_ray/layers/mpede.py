@@ -1,0 +1,106 @@
+"""MPEDE."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcc_ray._jit import kernel
+from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.stream import Stream, below, uniform
+from mlcc_ray.layers._archive import Archive
+from mlcc_ray.layers._base import CompiledLayer
+from mlcc_ray.layers._operators import binomial, midpoint, two_differences
+from mlcc_ray.layers._parameters import RunningMeans, cauchy_F, normal_CR
+
+TO_PBEST, TO_RAND, RAND_ONE = range(3)
+SMALL_GROUP = 0.2
+TERM = 20
+"""Generations between choices of the leading strategy."""
+P_BEST = 0.04
+
+
+@dataclass
+class MPEDE(CompiledLayer):
+    """Three strategies on random groups, the largest going to the most rewarding one (Wu et al. 2016).
+
+    They are current-to-pbest/1, current-to-rand/1 and rand/1, each with its own JADE means and with donors
+    from its own group. The authors' program evaluates the groups one after another, each time with a copy
+    of the latest best point standing in for the group's worst member. Here a generation is one batch: the
+    copy is the best point at its start, and serves only as a donor, while the worst member keeps its trial.
+    """
+
+    min_population = 9
+
+    def start(self, setup: Setup, rng: np.random.Generator) -> None:
+        super().start(setup, rng)
+        self.store = Archive(1.0, setup.population_size, len(setup.lower))
+        self.to_pbest, self.to_rand, self.rand = (RunningMeans(0.5, 0.5) for _ in range(3))
+        self.leader = TO_PBEST
+        self.gains, self.costs = np.ones(3), np.ones(3)
+        self.rounds = 0
+
+    def propose(self, view: View, targets: Ints) -> Floats:
+        x = view.population
+        self.rounds += 1
+        if self.rounds % TERM == 0:
+            rewards = self.gains / self.costs
+            self.leader = int(self.rng.integers(3) if rewards.min() == rewards.max() else rewards.argmax())
+            self.gains, self.costs = np.full(3, 0.1), np.ones(3)
+        groups = np.full(len(x), self.leader)
+        small = max(3, int(SMALL_GROUP * len(x)))
+        groups[:small], groups[small : 2 * small] = (self.leader + 1) % 3, (self.leader + 2) % 3
+        self.rng.shuffle(groups)
+        self.strategies = groups[targets]
+        centres = np.concatenate([self.to_pbest.slots, self.to_rand.slots, self.rand.slots])
+        cast, pull, self.F, self.CR = _plan(self.stream, groups, view.order, targets, centres, self.store.size)
+        last = np.concatenate([x, self.store.points]).take(cast[3], 0)
+        trials = two_differences(x, cast[0], pull, cast[1], self.F, cast[2], last)
+        midpoint(trials, x, targets, self.setup.lower, self.setup.upper)
+        binomial(self.stream, trials, x, targets, np.maximum(self.CR, self.strategies == TO_RAND), True)
+        self.archiving = groups == TO_PBEST
+        return trials
+
+    def learn(self, feedback: Feedback) -> None:
+        self.costs += np.bincount(self.strategies, minlength=3)
+        self.gains += np.bincount(self.strategies, feedback.gains, minlength=3)
+        for strategy, means in enumerate((self.to_pbest, self.to_rand, self.rand)):
+            means.learn(self.F, self.CR, feedback.gains * (self.strategies == strategy))
+        self.store.add(self.stream, feedback.parents.compress(self.archiving[feedback.replaced], 0), pooled=True)
+
+    def keep(self, survivors: Ints) -> None:
+        self.store.fit(len(survivors))
+
+
+@kernel()
+def _plan(
+    stream: Stream, groups: Ints, order: Ints, targets: Ints, centres: Floats, archived: int
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Write each trial as ``base + pull (guide - base) + F (a - b)``. Returns those four members, pull, F, CR.
+
+    ``b`` counts on from the population into the archive.
+    """
+    size, n = len(order), len(targets)
+    pools, sizes, places = np.empty((3, size + 1), np.int64), np.zeros(3, np.int64), np.empty(size, np.int64)
+    for i in order:  # A pool is the best member, then the group's members by rank, all but the last.
+        pools[groups[i], 0] = order[0]
+        sizes[groups[i]] += 1
+        places[i] = sizes[groups[i]]
+        pools[groups[i], places[i]] = i
+    cast = np.empty((4, n), np.int64)
+    pull, F, CR = np.empty(n, np.float64), np.empty(n, np.float64), np.empty(n, np.float64)
+    for t in range(n):
+        i, k = targets[t], groups[targets[t]]
+        pool, count = pools[k], sizes[k]
+        F[t], CR[t] = cauchy_F(stream, centres[k, 0]), normal_CR(stream, centres[k, 1], 0.1)
+        first = places[i] % count if k == TO_PBEST else below(stream, count)
+        a = b = first
+        while a == first:
+            a = below(stream, count)
+        while b in (first, a):
+            b = below(stream, count + archived if k == TO_PBEST else count)
+        cast[0, t] = pool[first] if k == RAND_ONE else i
+        cast[1, t] = pool[below(stream, max(2, int(P_BEST * count + 0.5))) if k == TO_PBEST else first]
+        cast[2, t], cast[3, t] = pool[a], pool[b] if b < count else size + b - count
+        pull[t] = F[t] if k == TO_PBEST else uniform(stream)
+    return cast, pull, F, CR

@@ -1,0 +1,113 @@
+"""The ask/tell interface, for callers who evaluate the points themselves."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from mlcc_ray import presets
+from mlcc_ray._checks import real_number
+from mlcc_ray._types import Floats
+from mlcc_ray.core import checkpoint
+from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray.core.container import CheckpointError, is_checkpoint
+from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.result import Result
+from mlcc_ray.core.settings import Settings, check_settings
+
+
+def make_settings(bounds: Any, algorithm: str | MLCC = "auto", **options: Any) -> Settings:
+    """Check a run's arguments; ``options`` are those of :func:`check_settings`."""
+    return check_settings(bounds, presets.resolve(algorithm), **options)
+
+
+class Optimizer:
+    """A search that hands out points and takes their values. It needs neither Ray nor a callable.
+
+    >>> opt = Optimizer([(-5, 5)] * 3, algorithm="mlcc-si", max_evals=2000, seed=1)
+    >>> while not opt.done:
+    ...     opt.tell([sum(x**2) for x in opt.ask()])
+    >>> opt.result().nfev
+    2000
+
+    The arguments mean what they do in :func:`mlcc_ray.run`, and equal ones give the same result.
+    ``max_time`` counts from this object's creation, and is checked at each :meth:`tell`.
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        algorithm: str | MLCC = "auto",
+        *,
+        max_evals: int | None = None,
+        population_size: int | None = None,
+        seed: int | None = None,
+        x0: ArrayLike | None = None,
+        integrality: ArrayLike | None = None,
+        target: float | None = None,
+        max_time: float | None = None,
+        trace: bool = False,
+    ) -> None:
+        settings = make_settings(
+            bounds, algorithm, max_evals=max_evals, population_size=population_size, seed=seed, x0=x0,
+            integrality=integrality, target=target, trace=trace,
+        )  # fmt: skip
+        self._begin(Coordinator(settings), max_time, None)
+
+    def _begin(self, coordinator: Coordinator, max_time: float | None, problem: dict[str, Any] | None) -> None:
+        self._coordinator = coordinator
+        self._problem = problem
+        self._deadline = time.monotonic() + (math.inf if max_time is None else real_number("max_time", max_time, 0))
+        self._out_of_time = False
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent, the target reached or the time up."""
+        return self._out_of_time or self._coordinator.done
+
+    def ask(self) -> Floats:
+        """Return the next points to evaluate, one a row. Until :meth:`tell`, these stay the same."""
+        return self._coordinator.ask()
+
+    def tell(self, values: ArrayLike, violations: ArrayLike | None = None) -> None:
+        """Report a value for each point of the last :meth:`ask`, in order; NaN marks a failed evaluation.
+
+        Under constraints, pass ``violations`` every time: a number for each point, or a row with one per
+        constraint. 0 or less means satisfied. After a refused call the same points are still waiting.
+        """
+        self._coordinator.tell(values, violations)
+        self._out_of_time = time.monotonic() >= self._deadline
+
+    def result(self) -> Result:
+        """Return the best point so far, with counts and history. It can be called at any time."""
+        return self._coordinator.result("max_time" if self._out_of_time else None)
+
+    def save(self, path: checkpoint.PathLike) -> None:
+        """Write a checkpoint, also between :meth:`ask` and :meth:`tell`. It replaces only a checkpoint."""
+        file = Path(path).expanduser()
+        if file.is_file() and file.stat().st_size and not is_checkpoint(file):
+            raise CheckpointError(f"{file} is not a checkpoint of this release. Save elsewhere, or delete it first.")
+        checkpoint.save(self._coordinator, file, self._problem)
+
+    @classmethod
+    def load(cls, path: checkpoint.PathLike, algorithm: MLCC | None = None, *, max_time: float | None = None) -> Self:
+        """Continue from a checkpoint, with a new time limit if any.
+
+        A checkpoint holds no code, so an algorithm with parts of your own must be passed again.
+        """
+        saved = checkpoint.load(path)
+        options = dict(saved.settings)
+        description, name = options.pop("algorithm"), options.pop("name")
+        try:
+            algorithm = algorithm or presets.rebuild(description, name)
+        except LookupError as error:
+            raise CheckpointError(
+                f"{saved.path} uses {error.args[0]}, which is not part of this release. If it is your own, pass "
+                "its algorithm: Optimizer.load(path, MLCC(layers=[...])). Otherwise upgrade mlcc_ray."
+            ) from None
+        settings = saved.check(make_settings(algorithm=algorithm, **options))
+        optimizer = cls.__new__(cls)
+        optimizer._begin(saved.resume(settings), max_time, saved.problem)
+        return optimizer
