@@ -12,10 +12,12 @@ _EXPORTS = {
     "Layer": "mlcc_ray.core.layer",
     "Optimizer": "mlcc_ray.optimizer",
     "Result": "mlcc_ray.core.result",
+    "run": "mlcc_ray.api",
 }
 _MODULES = ("layers", "problems", "rules")
 
 if TYPE_CHECKING:
+    from mlcc_ray.api import run as run
     from mlcc_ray.core.algorithm import MLCC as MLCC
     from mlcc_ray.core.container import CheckpointError as CheckpointError
     from mlcc_ray.core.layer import Layer as Layer

@@ -61,11 +61,16 @@ class Saved:
 
 
 def save(coordinator: Coordinator, path: PathLike, problem: Mapping[str, Any] | None = None) -> None:
+    save_state(coordinator.settings, coordinator.get_state(), path, problem)
+
+
+def save_state(settings: Settings, state: dict[str, Any], path: PathLike, problem: Mapping[str, Any] | None) -> None:
+    """Save the state of a coordinator that may be in another process."""
     tree = {
         "release": __version__,
-        "settings": _describe(coordinator.settings),
+        "settings": _describe(settings),
         "problem": None if problem is None else dict(problem),
-        "state": coordinator.get_state(),
+        "state": state,
     }
     container.write(Path(path).expanduser(), tree)
 

@@ -14,9 +14,12 @@ from urllib.parse import urlsplit
 
 import threadpoolctl
 
+from mlcc_ray.runtime.streams import show_only_prints
+
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _lock = threading.Lock()
 _started: str | None = None  # The node of the Ray that this process started.
+_environment_at_start: dict[str, str] = {}
 
 
 def connect() -> Any:
@@ -40,7 +43,33 @@ def connect() -> Any:
 
 def is_private() -> bool:
     """Whether the running Ray is the local one that `connect` started, which can never grow."""
-    return _started is not None and connect().get_runtime_context().get_node_id() == _started
+    return _started is not None and node_id() == _started
+
+
+def node_id() -> str | None:
+    """The Ray node that this process is on; None through Ray Client."""
+    ray = connect()
+    return None if ray.util.client.ray.is_connected() else str(ray.get_runtime_context().get_node_id())
+
+
+def connection_id() -> str:
+    """A name that changes when the program shuts Ray down and connects anew."""
+    return f"{node_id()} {connect().get_runtime_context().get_job_id()}"
+
+
+def environment_changes() -> dict[str, str | None]:
+    """The variables that were set, or removed (None), since the private Ray started."""
+    now, then = dict(os.environ), _environment_at_start
+    return {name: now.get(name) for name in now.keys() | then.keys() if now.get(name) != then.get(name)}
+
+
+def growth_limits() -> dict[str, float]:
+    """The most of each resource that the cluster's autoscaler may provide; empty if it has none."""
+    with contextlib.suppress(Exception):  # Ray Client cannot tell.
+        from ray._private.state import state
+
+        return dict(state.get_max_resources_from_cluster_config() or {})
+    return {}
 
 
 def available_cpus(cgroups: Path = Path("/sys/fs/cgroup")) -> int:
@@ -67,12 +96,14 @@ def limit_threads(cpus: float) -> None:
 
 
 def _start_local(ray: Any) -> None:
-    global _started
-    from ray._private import node, ray_constants
+    global _started, _environment_at_start
+    from ray._private import node, ray_constants, worker
 
+    _environment_at_start = dict(os.environ)
     variables = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Listen on loopback only.
         "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",  # An objective sees the GPUs that it would see inline.
     }
     named = {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & os.environ.keys()
     if not named and not os.path.exists(os.path.expanduser("~/.ray/auth_token")):
@@ -95,6 +126,8 @@ def _start_local(ray: Any) -> None:
             _system_config={"enable_metrics_collection": False, "task_events_report_interval_ms": 0},
         )
     _started = ray.get_runtime_context().get_node_id()
+    with contextlib.suppress(AttributeError):
+        show_only_prints(worker)
 
 
 def _join(ray: Any, address: str) -> None:

@@ -8,6 +8,7 @@ import site
 import sys
 import sysconfig
 import threading
+import traceback
 from types import ModuleType
 from typing import Any
 
@@ -35,9 +36,7 @@ def ship(value: object, what: str = "The objective", remedy: str = "") -> bytes:
         try:
             return bytes(cloudpickle.dumps(value))
         except Exception as error:
-            raise TypeError(
-                f"{what} cannot be sent to another process ({error}). {remedy}".strip()
-            ) from error
+            raise TypeError(f"{what} cannot be sent to another process ({error}). {remedy}".strip()) from error
 
 
 def receive(parcel: bytes) -> Any:
@@ -50,6 +49,56 @@ def receive(parcel: bytes) -> Any:
             "along with ray.init(runtime_env={'py_modules': [...]}).",
             name=error.name,
         ) from error
+
+
+def pack(value: object) -> bytes:
+    """Pickle a message between actors, quickly if it holds no code."""
+    try:
+        return pickle.dumps(value, protocol=5)
+    except (pickle.PicklingError, AttributeError):
+        from ray import cloudpickle
+
+        return bytes(cloudpickle.dumps(value))
+
+
+class RemoteTraceback(Exception):
+    """The cause of an exception that was raised in an actor. Its text is the traceback there."""
+
+
+class Failure:
+    """An exception on its way to another process, where it has the same type, message and attributes."""
+
+    def __init__(self, error: BaseException) -> None:
+        if isinstance(error.__cause__, RemoteTraceback):  # It is only passing through.
+            self.text = str(error.__cause__)
+        else:
+            self.text = "in a Ray actor\n\n" + "".join(traceback.format_exception(error)).rstrip()
+        self.headline = f"{type(error).__name__}: {error}"
+        self.kind = _packed_or_none(type(error))
+        self.whole = _packed_or_none(error)
+        self.args = _packed_or_none(error.args) or pack((str(error),))
+        self.attributes = {name: _packed_or_none(value) for name, value in vars(error).items()}
+
+    def rebuilt(self) -> BaseException:
+        error: BaseException = RuntimeError(self.headline)
+        with contextlib.suppress(Exception):  # Without __init__, whose arguments need not be the args.
+            kind = pickle.loads(self.kind)
+            error = kind.__new__(kind)
+            error.args = pickle.loads(self.args)
+        with contextlib.suppress(Exception):
+            whole = pickle.loads(self.whole)
+            if f"{type(whole).__name__}: {whole}" == self.headline:
+                error = whole
+        for name, value in self.attributes.items():
+            with contextlib.suppress(Exception):
+                vars(error)[name] = pickle.loads(value)
+        BaseException.__setattr__(error, "__cause__", RemoteTraceback(self.text))
+        return error
+
+
+def _packed_or_none(value: object) -> Any:
+    with contextlib.suppress(Exception):
+        return pack(value)
 
 
 def user_modules() -> dict[str, ModuleType]:
