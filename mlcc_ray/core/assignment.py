@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._checks import one_of, real_number, whole_number
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Bools, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Setup, View
 from mlcc_ray.core.parts import Part
 from mlcc_ray.core.selection import Contest
@@ -100,7 +100,7 @@ class IPLS(Assignment):
         self.served = self.served[survivors]
 
 
-@kernel(_nrt=False)
+@loop
 def _deal(table: Ints, served: Bools, preferences: Ints, order: Ints, top: int, scope: int) -> None:
     """Mark whom RAB serves, and fill row m of ``table`` with layer m's targets and, last, their number."""
     size = len(order)
@@ -115,7 +115,7 @@ def _deal(table: Ints, served: Bools, preferences: Ints, order: Ints, top: int, 
         table[m, size] = count
 
 
-@kernel(_nrt=False)
+@loop
 def _move_preferences(
     stream: Stream, preferences: Ints, last_winner: Ints, served: Bools, layers: int,
     switch: bool, layer_of: Ints, accepted: Bools, best_trial: Ints, winners: Ints, rows: Ints,

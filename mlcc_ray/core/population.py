@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.feasibility import scores
 from mlcc_ray.core.parts import Stateful
 
 
 class Population(Stateful):
-    """Points with their values and, under constraints, violations. Arrays are replaced, never changed."""
+    """Points with their values and, under constraints, violations."""
 
     def __init__(self, points: Floats, values: Floats, violations: Floats | None) -> None:
         self.points = points
@@ -30,11 +30,10 @@ class Population(Stateful):
 
     def admit(self, trials: "Population", winners: Ints, rows: Ints) -> tuple[Floats, Floats]:
         """Put the trials ``winners`` into ``rows``. Returns the points that left, and those that came."""
-        left, came = self.points.take(rows, 0), trials.points.take(winners, 0)
-        self.points, self.values = self.points.copy(), self.values.copy()
-        _overwrite(self.points, self.values, rows, trials.points, trials.values, winners)
+        shape = (len(rows), self.points.shape[1])
+        left, came = np.empty(shape), np.empty(shape)
+        _exchange(self.points, self.values, rows, trials.points, trials.values, winners, left, came)
         if self.violations is not None and trials.violations is not None:
-            self.violations = self.violations.copy()
             self.violations[rows] = trials.violations[winners]
         return left, came
 
@@ -49,18 +48,35 @@ class Population(Stateful):
         return int(np.lexsort((self.values, self.violations))[0])
 
 
-@kernel(_nrt=False)
-def _overwrite(points: Floats, values: Floats, rows: Ints, new: Floats, new_values: Floats, picks: Ints) -> None:
+@loop
+def _exchange(
+    points: Floats, values: Floats, rows: Ints, new: Floats, new_values: Floats, picks: Ints, left: Floats, came: Floats
+) -> None:
     for k in range(len(rows)):
-        row, source = points[rows[k]], new[picks[k]]
-        for j in range(len(row)):
-            row[j] = source[j]
-        values[rows[k]] = new_values[picks[k]]
+        row, pick = rows[k], picks[k]
+        values[row] = new_values[pick]
+        for j in range(points.shape[1]):
+            left[k, j] = points[row, j]
+            points[row, j] = came[k, j] = new[pick, j]
 
 
-@kernel()
-def ranks_from(order: Ints) -> Ints:
-    ranks = np.empty(len(order), np.int64)
+def rank(scores: Floats) -> tuple[Ints, Ints]:
+    """The rows from best to worst, ties by position, and each row's place in that order."""
+    order, ranks = scores.argsort(), np.empty(len(scores), np.int64)
+    _break_ties(scores, order, ranks, np.empty(len(scores), np.int64))  # Faster than a stable sort.
+    return order, ranks
+
+
+@loop
+def _break_ties(scores: Floats, order: Ints, ranks: Ints, free: Ints) -> None:
+    first = 0
     for place in range(len(order)):
-        ranks[order[place]] = place
-    return ranks
+        if scores[order[place]] != scores[order[first]]:
+            first = place
+        ranks[order[place]] = first
+        free[place] = place
+    for row in range(len(order)):
+        first = ranks[row]
+        ranks[row] = free[first]
+        order[free[first]] = row
+        free[first] += 1

@@ -11,8 +11,8 @@ from mlcc_ray.core.batch import Batch
 from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.parts import Stateful
-from mlcc_ray.core.population import Population, ranks_from
-from mlcc_ray.core.selection import Contest, judge
+from mlcc_ray.core.population import Population, rank
+from mlcc_ray.core.selection import judge
 from mlcc_ray.core.team import Team
 from mlcc_ray.core.trace import Trace
 
@@ -54,22 +54,22 @@ class Search:
     def next_batch(self) -> Batch:
         """Every layer's trials, cut off where the budget ends."""
         scores = self.population.scores(self.tolerance)
-        order = scores.argsort(kind="stable")
         progress = self.spent / self.budget
-        view = View(self.population.points, scores, order, ranks_from(order), self.generation + 1, progress)
+        view = View(self.population.points, scores, *rank(scores), self.generation + 1, progress)
         assigned = self.assignment.assign(view)
         proposals = self.team.propose(view, assigned)
         self.generation += 1
-        left = self.budget - self.spent
-        counts, targets = [], []
-        for own, trials in zip(assigned, proposals, strict=True):
-            targets.append(own if len(own) == len(trials) else own.repeat(len(trials) // len(own)))
-            counts.append(min(len(trials), left))
-            left -= counts[-1]
-        total = sum(counts)
-        if not total:
+        counts = [len(trials) for trials in proposals]
+        points, targets = _joined(proposals), _joined(assigned)
+        if not len(points):
             raise ValueError(f"{type(self.assignment).__name__}.assign gave no layer a target.")
-        return Batch(np.concatenate(proposals)[:total], np.concatenate(targets)[:total], counts)
+        if len(points) > len(targets):
+            targets = _joined([own.repeat(n // max(len(own), 1)) for own, n in zip(assigned, counts, strict=True)])
+        left = self.budget - self.spent
+        if len(points) > left:
+            counts = np.diff(np.minimum(np.cumsum([0, *counts]), left)).tolist()
+            points, targets = points[:left], targets[:left]
+        return Batch(points, targets, counts)
 
     def settle(self, batch: Batch, trials: Population, trace: Trace | None) -> list[int]:
         """Select, teach the layers and resize. Returns how many places each layer's trials won."""
@@ -81,7 +81,7 @@ class Search:
             return batch.counts
         old, new = self.population.scores_beside(trials, self.tolerance)
         layers = self.layer_numbers.repeat(batch.counts)
-        contest = Contest(batch.targets, layers, *judge(old, new, batch.targets, self.survival.accept_ties))
+        contest = judge(old, new, batch.targets, layers, self.survival.accept_ties)
         if trace is not None:
             trace.note(self.generation, old, new, contest, self.team.call("parameters", self.nothing))
         winners, rows = self.survival.place(contest)
@@ -103,7 +103,7 @@ class Search:
         size = max(self.least, self.sizing.size(self.setup.population_size, self.spent / self.budget))
         if size >= len(self.population.values):
             return None
-        survivors = np.sort(self.population.scores(self.tolerance).argsort(kind="stable")[:size])
+        survivors = np.flatnonzero(rank(self.population.scores(self.tolerance))[1] < size)
         self.population = self.population.subset(survivors)
         self.assignment.keep(survivors)
         return survivors
@@ -121,3 +121,7 @@ class Search:
 
     def _parts(self) -> dict[str, Stateful]:
         return {name: getattr(self, name) for name in ("population", "assignment", "survival", "sizing")}
+
+
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray.core.compiled import loop
 
 LARGEST_GAIN = 1e300
 """Gains are capped, so that a population's worth of them has a finite sum."""
@@ -29,12 +29,19 @@ class Contest:
     """The best trials that were accepted, in the order of their members."""
 
 
-@kernel()
-def judge(members: Floats, trials: Floats, targets: Ints, accept_ties: bool) -> tuple[Bools, Floats, Ints, Ints]:
-    """Compare values, of which failed ones are +inf. Returns the last four fields of :class:`Contest`."""
-    accepted = np.empty(len(trials), np.bool_)
-    gains = np.empty(len(trials), np.float64)
-    best_trial = np.empty(len(members), np.int64)
+def judge(members: Floats, trials: Floats, targets: Ints, layers: Ints, accept_ties: bool) -> Contest:
+    """Compare the trials' values with their targets'. Failed points have +inf, and are never accepted."""
+    accepted, gains = np.empty(len(trials), bool), np.empty(len(trials))
+    best_trial, champions = np.empty(len(members), np.int64), np.empty(len(members), np.int64)
+    count = _compare(members, trials, targets, accept_ties, accepted, gains, best_trial, champions)
+    return Contest(targets, layers, accepted, gains, best_trial, champions[:count])
+
+
+@loop
+def _compare(
+    members: Floats, trials: Floats, targets: Ints, accept_ties: bool,
+    accepted: Bools, gains: Floats, best_trial: Ints, champions: Ints,
+) -> int:  # fmt: skip
     for i in range(len(members)):
         best_trial[i] = -1
     largest = 0.0
@@ -51,16 +58,15 @@ def judge(members: Floats, trials: Floats, targets: Ints, accept_ties: bool) -> 
         if members[targets[t]] == np.inf and accepted[t]:
             # Replacing a failed point has no measurable gain: count it like the best measurable one.
             gains[t] = largest if largest > 0.0 else 1.0
-    champions = np.empty(len(members), np.int64)
     count = 0
     for i in range(len(members)):
         if best_trial[i] >= 0:
             champions[count] = best_trial[i]
             count += accepted[best_trial[i]]
-    return accepted, gains, best_trial, champions[:count]
+    return count
 
 
-@kernel()
+@loop
 def mark_failures(values: Floats) -> int:
     """Turn NaN and -inf into +inf, in place, and return the number of failed values."""
     failures = 0

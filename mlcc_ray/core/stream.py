@@ -10,13 +10,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mlcc_ray._jit import kernel
+from mlcc_ray.core.compiled import inner
 
 Stream = NDArray[np.uint64]
 STEP = np.uint64(0x9E3779B97F4A7C15)
-
-inner = kernel(no_cpython_wrapper=True, forceinline=True, _nrt=False)
-"""Compiles a helper that only other kernels call."""
 
 
 def new_stream(rng: np.random.Generator) -> Stream:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.sizing import round_half_up
 from mlcc_ray.core.stream import Stream, below
@@ -27,7 +27,7 @@ class Archive(Stateful):
         self.size = min(self.size, len(self.points))
 
 
-@kernel(_nrt=False)
+@loop
 def _insert(stream: Stream, slots: Floats, size: int, points: Floats, pooled: bool) -> int:
     capacity = len(slots)
     for k in range(len(points)):

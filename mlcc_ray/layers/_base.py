@@ -23,16 +23,22 @@ class CompiledLayer(Layer):
         super().start(setup, rng)
         self.stream = new_stream(rng)
 
+    def blank(self, targets: Ints) -> Floats:
+        """Room for one point per target."""
+        return np.empty((len(targets), len(self.setup.lower)))
+
     def rand_one(self, view: View, targets: Ints, from_best: bool = False) -> Floats:
         """The mutants ``x_r1 + F (x_r2 - x_r3)``, with three other members, or with the best for ``x_r1``."""
         donors = distinct_donors(self.stream, targets, len(view.order), 3, True)
         if from_best:
             donors[0] = view.order[0]
-        return one_difference(view.population, donors[0], self.F, donors[1], donors[2])
+        mutants = self.blank(targets)
+        one_difference(mutants, view.population, donors[0], self.F, donors[1], donors[2])
+        return mutants
 
     def crossed(self, mutants: Floats, view: View, targets: Ints) -> Floats:
         """Binomial crossover of the mutants with their targets, in place."""
-        binomial(self.stream, mutants, view.population, targets, self.CR, True)
+        binomial(self.stream, mutants, view.population, targets, self.CR)
         return mutants
 
 
@@ -59,8 +65,8 @@ class PBestLayer(CompiledLayer):
     def to_pbest(self, view: View, targets: Ints, p: tuple[float, float], pull: Floats | None = None) -> Floats:
         """Make trials with ``self.F`` and ``self.CR``, and p uniform in its range. ``pull`` replaces the first F."""
         x, F = view.population, self.F
-        pbest, r1, y = pbest_donors(self.stream, x, self.store.points, self.store.size, view.order, targets, *p)
-        trials = two_differences(x, targets, F if pull is None else pull, pbest, F, r1, y)
+        pbest, r1, trials = pbest_donors(self.stream, x, self.store, view.order, targets, p)
+        two_differences(trials, x, targets, F if pull is None else pull, pbest, F, r1)
         midpoint(trials, x, targets, self.setup.lower, self.setup.upper)
         return self.crossed(trials, view, targets)
 

@@ -2,17 +2,23 @@
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.stream import Stream, below, uniform
+from mlcc_ray.layers._archive import Archive
 
 
-@kernel()
 def distinct_donors(stream: Stream, targets: Ints, size: int, count: int, exclusive: bool) -> Ints:
     """(count, n) different members out of ``size`` for each target; if ``exclusive``, never the target."""
     donors = np.empty((count, len(targets)), np.int64)
+    _fill_distinct(stream, targets, size, exclusive, donors)
+    return donors
+
+
+@loop
+def _fill_distinct(stream: Stream, targets: Ints, size: int, exclusive: bool, donors: Ints) -> None:
     for t in range(len(targets)):
-        for k in range(count):
+        for k in range(len(donors)):
             clash = True
             while clash:
                 donor = below(stream, size)
@@ -20,28 +26,27 @@ def distinct_donors(stream: Stream, targets: Ints, size: int, count: int, exclus
                 for earlier in range(k):
                     clash |= donors[earlier, t] == donor
                 donors[k, t] = donor
-    return donors
 
 
-@kernel()
 def pbest_donors(
-    stream: Stream,
-    x: Floats,
-    archive: Floats,
-    archived: int,
-    order: Ints,
-    targets: Ints,
-    p_low: float,
-    p_high: float,
+    stream: Stream, x: Floats, archive: Archive, order: Ints, targets: Ints, p: tuple[float, float]
 ) -> tuple[Ints, Ints, Floats]:
     """For each target: one of the best ``max(2, round(p NP))`` members, another member, and a third point.
 
-    The third is drawn from the population and the first ``archived`` rows of the archive together.
+    p is uniform in its range. The third is drawn from the population and the archive together.
     """
+    n = len(targets)
+    drawn = np.empty(n, np.int64), np.empty(n, np.int64), np.empty((n, x.shape[1]))
+    _fill_pbest(stream, x, archive.points, archive.size, order, targets, *p, *drawn)
+    return drawn
+
+
+@loop
+def _fill_pbest(
+    stream: Stream, x: Floats, archive: Floats, archived: int, order: Ints, targets: Ints, p_low: float, p_high: float,
+    pbest: Ints, first: Ints, second: Floats,
+) -> None:  # fmt: skip
     size, dim = x.shape
-    pbest = np.empty(len(targets), np.int64)
-    first = np.empty(len(targets), np.int64)
-    second = np.empty((len(targets), dim), np.float64)
     for t in range(len(targets)):
         i = targets[t]
         p = p_low + (p_high - p_low) * uniform(stream)
@@ -55,4 +60,3 @@ def pbest_donors(
         source = x[r2] if r2 < size else archive[r2 - size]
         for j in range(dim):
             second[t, j] = source[j]
-    return pbest, first, second

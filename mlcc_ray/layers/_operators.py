@@ -1,85 +1,82 @@
-"""Mutation, crossover and repair. ``x`` is the population; row t of ``v`` belongs to member ``targets[t]``."""
+"""Mutation, crossover and repair.
+
+``x`` is the population. Row t of ``v`` belongs to member ``targets[t]``, and every kernel changes ``v`` in place.
+"""
 
 import math
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
-from mlcc_ray.core.stream import STEP, Stream, below, inner, scramble, uniform
+from mlcc_ray.core.compiled import inner, loop
+from mlcc_ray.core.stream import STEP, Stream, below, scramble, uniform
 
 
-@kernel()
-def one_difference(x: Floats, base: Ints, F: Floats, a: Ints, b: Ints) -> Floats:
-    """``x[base] + F (x[a] - x[b])``"""
-    v = np.empty((len(base), x.shape[1]), np.float64)
-    for t in range(len(base)):
-        origin, plus, minus, factor = x[base[t]], x[a[t]], x[b[t]], F[t]
-        for j in range(x.shape[1]):
-            v[t, j] = origin[j] + factor * (plus[j] - minus[j])
-    return v
+@loop
+def one_difference(v: Floats, x: Floats, base: Ints, F: Floats, a: Ints, b: Ints) -> None:
+    """``v = x[base] + F (x[a] - x[b])``"""
+    for t in range(len(v)):
+        origin, plus, minus, factor = base[t], a[t], b[t], F[t]
+        for j in range(v.shape[1]):
+            v[t, j] = x[origin, j] + factor * (x[plus, j] - x[minus, j])
 
 
-@kernel()
-def two_differences(x: Floats, base: Ints, K: Floats, guide: Ints, F: Floats, a: Ints, y: Floats) -> Floats:
-    """``x[base] + K (x[guide] - x[base]) + F (x[a] - y)``"""
-    v = np.empty((len(base), x.shape[1]), np.float64)
-    for t in range(len(base)):
+@loop
+def two_differences(v: Floats, x: Floats, base: Ints, K: Floats, guide: Ints, F: Floats, a: Ints) -> None:
+    """``v = x[base] + K (x[guide] - x[base]) + F (x[a] - v)``, so ``v`` brings the last donor."""
+    for t in range(len(v)):
         origin, ahead, plus, pull, factor = x[base[t]], x[guide[t]], x[a[t]], K[t], F[t]
-        for j in range(x.shape[1]):
-            v[t, j] = origin[j] + pull * (ahead[j] - origin[j]) + factor * (plus[j] - y[t, j])
-    return v
+        for j in range(v.shape[1]):
+            v[t, j] = origin[j] + pull * (ahead[j] - origin[j]) + factor * (plus[j] - v[t, j])
 
 
-@kernel()
-def by_recipe(x: Floats, cast: Ints, recipes: Ints, choice: Ints, K: Floats, F: Floats) -> Floats:
+@loop
+def by_recipe(v: Floats, x: Floats, cast: Ints, recipes: Ints, choice: Ints, K: Floats, F: Floats) -> None:
     """A different mutation for each trial: ``base + K (a - b) + F (c - d) + F (e - f)``.
 
     Row ``choice[t]`` of ``recipes`` names those seven as rows of ``cast``, whose column t holds the trial's
     members. A recipe drops a term by naming one row twice.
     """
-    v = np.empty((len(choice), x.shape[1]), np.float64)
     for t in range(len(choice)):
         role, pull, factor = recipes[choice[t]], K[t], F[t]
         base, a, b = x[cast[role[0], t]], x[cast[role[1], t]], x[cast[role[2], t]]
         c, d, e, f = x[cast[role[3], t]], x[cast[role[4], t]], x[cast[role[5], t]], x[cast[role[6], t]]
         for j in range(x.shape[1]):
             v[t, j] = base[j] + pull * (a[j] - b[j]) + factor * (c[j] - d[j] + (e[j] - f[j]))
-    return v
 
 
-@kernel()
-def binomial(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool) -> Floats:
-    """Turn mutants into trials in place, and return the share of coordinates that each one kept.
+def binomial(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool = True) -> None:
+    """Turn mutants into trials: keep each coordinate with probability CR, and else take the target's.
 
-    A coordinate is kept with probability CR and otherwise taken from the target. One random coordinate is
-    kept regardless; without ``always_force``, only if no other was.
+    One random coordinate is kept regardless; without ``always_force``, only if no other was.
     """
-    n, dim = v.shape
-    words = np.empty((n * dim + 1) // 2, np.uint64)
+    words = np.empty(v.size // 4 + 1, np.uint64)  # Each random word decides four coordinates.
+    _cross(stream, v, x, targets, CR, always_force, words, words.view(np.uint16))
+
+
+@loop
+def _cross(
+    stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool,
+    words: np.ndarray, draws: np.ndarray,
+) -> None:  # fmt: skip
     counter = stream[0]
     for k in range(len(words)):
         counter += STEP
         words[k] = scramble(counter)
     stream[0] = counter
-    draws = words.view(np.uint32)
-    shares = np.empty(n, np.float64)
-    for t in range(n):
-        parent, trial, own = x[targets[t]], v[t], draws[t * dim : (t + 1) * dim]
-        threshold = np.int64(CR[t] * 2.0**32)
+    dim = v.shape[1]
+    for t in range(len(v)):
+        parent, trial, own = x[targets[t]], v[t], draws[t * dim :]
+        threshold = int(CR[t] * 2.0**16)
         forced = below(stream, dim)
         mutated = trial[forced]
         kept = 0
         for j in range(dim):
-            keep = np.int64(own[j]) < threshold
             new, old = trial[j], parent[j]
-            trial[j] = new if keep else old
-            kept += int(keep)
+            trial[j] = new if own[j] < threshold else old
+            kept += own[j] < threshold
         if always_force or kept == 0:
-            kept += int(np.int64(own[forced]) >= threshold)
             trial[forced] = mutated
-        shares[t] = kept / dim
-    return shares
 
 
 @inner
@@ -91,7 +88,7 @@ def _inside(point: Floats, lower: Floats, upper: Floats) -> bool:
     return outside == 0
 
 
-@kernel(_nrt=False)
+@loop
 def midpoint(v: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) -> None:
     """Put a coordinate that crossed a bound halfway between that bound and the target's."""
     for t in range(len(v)):
@@ -103,7 +100,7 @@ def midpoint(v: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) 
                     v[t, j] = 0.5 * (lower[j] + x[targets[t], j])
 
 
-@kernel(_nrt=False)
+@loop
 def reflect(v: Floats, lower: Floats, upper: Floats) -> None:
     """Mirror a coordinate in the bound that it crossed, but not beyond the other one."""
     for t in range(len(v)):
@@ -120,7 +117,7 @@ def _anywhere(stream: Stream, lower: float, upper: float) -> float:
     return min(lower + uniform(stream) * (upper - lower), upper)
 
 
-@kernel(_nrt=False)
+@loop
 def redraw(stream: Stream, v: Floats, lower: Floats, upper: Floats) -> None:
     """Draw a coordinate that crossed a bound anew."""
     for t in range(len(v)):
@@ -130,7 +127,7 @@ def redraw(stream: Stream, v: Floats, lower: Floats, upper: Floats) -> None:
                     v[t, j] = _anywhere(stream, lower[j], upper[j])
 
 
-@kernel(_nrt=False)
+@loop
 def scatter(stream: Stream, v: Floats, probability: float, lower: Floats, upper: Floats) -> None:
     """Draw each coordinate anew with a small probability, jumping from one hit to the next."""
     dim = len(lower)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray.core.compiled import inner, loop
 from mlcc_ray.core.layer import Feedback
 from mlcc_ray.core.parts import Stateful
-from mlcc_ray.core.stream import Stream, below, cauchy, inner, normal, uniform
+from mlcc_ray.core.stream import Stream, below, cauchy, normal, uniform
 
 TERMINAL = -1.0
 """Marks a slot of a memory that gives CR = 0."""
@@ -35,18 +35,15 @@ def normal_within_unit(stream: Stream, centre: float, deviation: float) -> float
             return value
 
 
-@kernel()
-def draw_from_slots(stream: Stream, slots: Floats, count: int) -> tuple[Floats, Floats]:
-    """F and CR around the two centres of a random row of ``slots``, for each of ``count`` trials."""
-    F, CR = np.empty(count, np.float64), np.empty(count, np.float64)
-    for t in range(count):
+@loop
+def _draw_from_slots(stream: Stream, slots: Floats, F: Floats, CR: Floats) -> None:
+    for t in range(len(F)):
         slot = below(stream, len(slots))
         F[t] = cauchy_F(stream, slots[slot, 0])
         CR[t] = 0.0 if slots[slot, 1] < 0.0 else normal_CR(stream, slots[slot, 1], 0.1)
-    return F, CR
 
 
-@kernel(_nrt=False)
+@loop
 def weighted_means(F: Floats, CR: Floats, weights: Floats) -> tuple[float, float, float]:
     """The Lehmer mean of F, the arithmetic mean of CR and its Lehmer mean.
 
@@ -66,15 +63,24 @@ def weighted_means(F: Floats, CR: Floats, weights: Floats) -> tuple[float, float
     return f2 / f1, c1 / total, c2 / c1 if c1 > 0.0 else TERMINAL
 
 
-class SuccessHistory(Stateful):
+class Centres(Stateful):
+    """Rows of (F, CR) centres."""
+
+    slots: Floats
+
+    def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
+        """F and CR for each of ``count`` trials, around the centres of a random row."""
+        F, CR = np.empty(count), np.empty(count)
+        _draw_from_slots(stream, self.slots, F, CR)
+        return F, CR
+
+
+class SuccessHistory(Centres):
     """SHADE's memory: slots of (F, CR) centres, overwritten in turn by the means of a generation's successes."""
 
     def __init__(self, size: int, F: float, CR: float) -> None:
         self.slots = np.tile([float(F), float(CR)], (size, 1))
         self.next = 0
-
-    def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
-        return draw_from_slots(stream, self.slots, count)
 
     def learn(self, F: Floats, CR: Floats, gains: Floats) -> None:
         mean_F, mean_CR, lehmer_CR = weighted_means(F, CR, gains)
@@ -87,14 +93,11 @@ class SuccessHistory(Stateful):
         return mean_F, mean_CR
 
 
-class RunningMeans(Stateful):
+class RunningMeans(Centres):
     """JADE's memory: one centre each for F and CR, which move a tenth of the way to the successes' means."""
 
     def __init__(self, F: float, CR: float) -> None:
         self.slots = np.array([[F, CR]], dtype=float)
-
-    def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
-        return draw_from_slots(stream, self.slots, count)
 
     def learn(self, F: Floats, CR: Floats, gains: Floats) -> None:
         mean_F, mean_CR, _ = weighted_means(F, CR, np.sign(gains))
@@ -117,7 +120,7 @@ class Bimodal(Stateful):
         self.F, self.CR = self.F[survivors], self.CR[survivors]
 
 
-@kernel(_nrt=False)
+@loop
 def _redraw_bimodal(stream: Stream, F: Floats, CR: Floats, targets: Ints, accepted: Bools) -> None:
     for t in range(len(targets)):
         if not accepted[t]:

@@ -51,7 +51,7 @@ class CoBiDE(CompiledLayer):
         with one_thread():
             axes = np.linalg.eigh(spread.T @ spread)[1]
             steps = (trials - parents) @ axes
-            binomial(self.stream, steps, np.zeros((1, len(axes))), np.zeros_like(targets), self.CR, True)
+            binomial(self.stream, steps, np.zeros((1, len(axes))), np.zeros_like(targets), self.CR)
             trials = parents + steps @ axes.T
         reflect(trials, self.setup.lower, self.setup.upper)
         return trials

@@ -35,6 +35,7 @@ class CoDE(CompiledLayer):
         self.CR[1::3] = 1.0
         cast = np.concatenate([targets[None], distinct_donors(self.stream, targets, size, 5, True)])
         cast[1:4, 1::3] = (size * draws[1]).reshape(3, -1)
-        trials = by_recipe(view.population, cast, RECIPES, strategies, draws[2], self.F)
+        trials = self.blank(targets)
+        by_recipe(trials, view.population, cast, RECIPES, strategies, draws[2], self.F)
         reflect(trials, self.setup.lower, self.setup.upper)
         return self.crossed(trials, view, targets)

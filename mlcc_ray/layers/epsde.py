@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import STEP, Stream, scramble
 from mlcc_ray.layers._base import CompiledLayer
@@ -45,8 +45,9 @@ class EPSDE(CompiledLayer):
             self.noted[copying] = draws[2, copying] * len(self.winning)
         self.F, self.CR = POOL_F[self.settings], POOL_CR[self.settings]
         donors = distinct_donors(self.stream, targets, len(x), 4, False)
-        trials = _mutate(self.stream, x, targets, view.order[0], donors, STRATEGY[self.settings], self.F)
-        binomial(self.stream, trials, x, targets, self.CR, False)
+        trials = self.blank(targets)
+        _mutate(self.stream, trials, x, targets, view.order[0], donors, STRATEGY[self.settings], self.F)
+        binomial(self.stream, trials, x, targets, self.CR, always_force=False)
         self.repair(trials)
         return trials
 
@@ -63,29 +64,24 @@ class EPSDE(CompiledLayer):
             self.winning = np.concatenate([newest, self.winning])[staying]
 
 
-@kernel()
-def _mutate(stream: Stream, x: Floats, targets: Ints, best: int, donors: Ints, strategies: Ints, F: Floats) -> Floats:
+@loop
+def _mutate(
+    stream: Stream, v: Floats, x: Floats, targets: Ints, best: int, donors: Ints, strategies: Ints, F: Floats
+) -> None:
     """The three strategies, with factors that differ from one coordinate to the next."""
-    dim = x.shape[1]
-    v = np.empty((len(targets), dim), np.float64)
-    jitter, pull = np.empty(dim, np.float64), np.empty(dim, np.float64)
     counter = stream[0]
-    for t in range(len(targets)):
-        for j in range(dim):
+    for t in range(len(v)):
+        own, a, b, c, d = x[targets[t]], x[donors[0, t]], x[donors[1, t]], x[donors[2, t]], x[donors[3, t]]
+        leader, strategy, centre = x[best], strategies[t], F[t]
+        for j in range(v.shape[1]):
             counter += STEP
             bits = np.int64(scramble(counter) >> np.uint64(1))
             four = (bits & 1023) + (bits >> 10 & 1023) + (bits >> 20 & 1023) + (bits >> 30 & 1023)
-            jitter[j] = F[t] + (four - 2046) * (0.001 * 3**0.5 / 1024)
-            pull[j] = (bits >> 40) * 2.0**-23
-        own, a, b, c, d = x[targets[t]], x[donors[0, t]], x[donors[1, t]], x[donors[2, t]], x[donors[3, t]]
-        if strategies[t] == BEST_TWO:
-            for j in range(dim):
-                v[t, j] = x[best, j] + jitter[j] * (a[j] - b[j] + (c[j] - d[j]))
-        elif strategies[t] == RAND_ONE:
-            for j in range(dim):
-                v[t, j] = a[j] + jitter[j] * (b[j] - c[j])
-        else:
-            for j in range(dim):
-                v[t, j] = own[j] + pull[j] * (a[j] - own[j]) + jitter[j] * (b[j] - c[j])
+            factor, pull = centre + (four - 2046) * (0.001 * 3**0.5 / 1024), (bits >> 40) * 2.0**-23
+            if strategy == BEST_TWO:
+                v[t, j] = leader[j] + factor * (a[j] - b[j] + (c[j] - d[j]))
+            elif strategy == RAND_ONE:
+                v[t, j] = a[j] + factor * (b[j] - c[j])
+            else:
+                v[t, j] = own[j] + pull * (a[j] - own[j]) + factor * (b[j] - c[j])
     stream[0] = counter
-    return v

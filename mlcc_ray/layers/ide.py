@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._checks import one_of
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, normal, uniform
 from mlcc_ray.layers._base import CompiledLayer
@@ -52,18 +52,21 @@ class IDE(CompiledLayer):
         printed = self.operator == "printed"
         donors = distinct_donors(stream, targets, len(x), 4 if printed and self.late else 3, True)
         origins = donors[3 if printed else 0] if self.late else targets
-        guides = _guides(stream, view.order, view.ranks, origins if printed else targets, donors[0], superior)
+        guides = donors[0].copy()
+        _guide_inferiors(stream, guides, view.order, view.ranks, origins if printed else targets, superior)
         self.F, self.CR = self.parameters(view, origins, targets)
-        d = x.take(donors[2], 0)
-        scatter(stream, d, 0.1 * superior, lower, upper)
-        trials = two_differences(x, origins, self.F, guides, self.F, donors[1], d)
-        binomial(stream, trials, x, targets, self.CR, True)
+        trials = x.take(donors[2], 0)
+        scatter(stream, trials, 0.1 * superior, lower, upper)
+        two_differences(trials, x, origins, self.F, guides, self.F, donors[1])
+        binomial(stream, trials, x, targets, self.CR)
         redraw(stream, trials, lower, upper)
         return trials
 
     def parameters(self, view: View, origins: Ints, targets: Ints) -> tuple[Floats, Floats]:
-        again = self.out_of_range == "printed"
-        return _by_rank(self.stream, view.ranks, origins, again), _by_rank(self.stream, view.ranks, targets, again)
+        F, CR = np.empty(len(targets)), np.empty(len(targets))
+        _by_rank(self.stream, F, view.ranks, origins, self.out_of_range == "printed")
+        _by_rank(self.stream, CR, view.ranks, targets, self.out_of_range == "printed")
+        return F, CR
 
     def learn(self, feedback: Feedback) -> None:
         if self.late:
@@ -76,21 +79,18 @@ class IDE(CompiledLayer):
         self.late = self.stalled >= patience
 
 
-@kernel()
-def _guides(stream: Stream, order: Ints, ranks: Ints, judged: Ints, donors: Ints, superior: float) -> Ints:
-    """A superior member follows a random donor; any other, a random superior member."""
+@loop
+def _guide_inferiors(stream: Stream, guides: Ints, order: Ints, ranks: Ints, judged: Ints, superior: float) -> None:
+    """Where the judged member is not among the share ``superior``, make one who is the guide."""
     size = len(order)
-    guides = np.empty(len(judged), np.int64)
-    for t in range(len(judged)):
+    for t in range(len(guides)):
         leader = order[min(int(uniform(stream) * superior * size), size - 1)]
-        guides[t] = donors[t] if ranks[judged[t]] + 1 < superior * size else leader
-    return guides
+        guides[t] = guides[t] if ranks[judged[t]] + 1 < superior * size else leader
 
 
-@kernel()
-def _by_rank(stream: Stream, ranks: Ints, members: Ints, draw_again: bool) -> Floats:
+@loop
+def _by_rank(stream: Stream, values: Floats, ranks: Ints, members: Ints, draw_again: bool) -> None:
     """Normal draws in [0, 1] around rank / NP, with ranks counted from 1."""
-    values = np.empty(len(members), np.float64)
     for t in range(len(members)):
         centre = (ranks[members[t]] + 1) / len(ranks)
         while True:
@@ -98,4 +98,3 @@ def _by_rank(stream: Stream, ranks: Ints, members: Ints, draw_again: bool) -> Fl
             if 0.0 <= value <= 1.0 or not draw_again:
                 break
         values[t] = value if 0.0 <= value <= 1.0 else centre
-    return values

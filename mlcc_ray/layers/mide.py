@@ -8,7 +8,7 @@ import numpy as np
 from mlcc_ray._checks import whole_number
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
-from mlcc_ray.core.population import ranks_from
+from mlcc_ray.core.population import rank
 from mlcc_ray.layers._parameters import SuccessHistory
 from mlcc_ray.layers.ide import IDE
 from mlcc_ray.layers.shade import check_history
@@ -41,10 +41,8 @@ class MIDE(IDE):
         if self.scope_per_dim:
             scope = max(self.scope_per_dim * len(self.setup.lower), self.min_population)
             if targets.max() < scope < len(view.order):
-                order = view.order[view.order < scope]
-                view = dataclasses.replace(
-                    view, population=view.population[:scope], order=order, ranks=ranks_from(order)
-                )
+                values = view.values[:scope]
+                view = View(view.population[:scope], values, *rank(values), view.generation, view.progress)
         return super().propose(view, targets)
 
     def parameters(self, view: View, origins: Ints, targets: Ints) -> tuple[Floats, Floats]:

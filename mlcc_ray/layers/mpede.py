@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers._archive import Archive
@@ -53,11 +53,16 @@ class MPEDE(CompiledLayer):
         self.rng.shuffle(groups)
         self.strategies = groups[targets]
         centres = np.concatenate([self.to_pbest.slots, self.to_rand.slots, self.rand.slots])
-        cast, pull, self.F, self.CR = _plan(self.stream, groups, view.order, targets, centres, self.store.size)
-        last = np.concatenate([x, self.store.points]).take(cast[3], 0)
-        trials = two_differences(x, cast[0], pull, cast[1], self.F, cast[2], last)
+        pools = np.zeros((3, len(x) + 2), np.int64)
+        places = np.empty(len(x), np.int64)
+        _fill_pools(groups, view.order, pools, places)
+        cast, factors = np.empty((4, len(targets)), np.int64), np.empty((3, len(targets)))
+        _plan(self.stream, groups, pools, places, targets, centres, self.store.size, cast, factors)
+        self.F, self.CR = factors[1], factors[2]
+        trials = np.concatenate([x, self.store.points]).take(cast[3], 0)
+        two_differences(trials, x, cast[0], factors[0], cast[1], self.F, cast[2])
         midpoint(trials, x, targets, self.setup.lower, self.setup.upper)
-        binomial(self.stream, trials, x, targets, np.maximum(self.CR, self.strategies == TO_RAND), True)
+        binomial(self.stream, trials, x, targets, np.maximum(self.CR, self.strategies == TO_RAND))
         self.archiving = groups == TO_PBEST
         return trials
 
@@ -72,35 +77,39 @@ class MPEDE(CompiledLayer):
         self.store.fit(len(survivors))
 
 
-@kernel()
-def _plan(
-    stream: Stream, groups: Ints, order: Ints, targets: Ints, centres: Floats, archived: int
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """Write each trial as ``base + pull (guide - base) + F (a - b)``. Returns those four members, pull, F, CR.
+@loop
+def _fill_pools(groups: Ints, order: Ints, pools: Ints, places: Ints) -> None:
+    """A group's pool is the best member, then its own members by rank; the row ends with the group's size.
 
-    ``b`` counts on from the population into the archive.
+    Donors come from as many entries as the group has members, so its worst one is left out.
     """
-    size, n = len(order), len(targets)
-    pools, sizes, places = np.empty((3, size + 1), np.int64), np.zeros(3, np.int64), np.empty(size, np.int64)
-    for i in order:  # A pool is the best member, then the group's members by rank, all but the last.
-        pools[groups[i], 0] = order[0]
-        sizes[groups[i]] += 1
-        places[i] = sizes[groups[i]]
-        pools[groups[i], places[i]] = i
-    cast = np.empty((4, n), np.int64)
-    pull, F, CR = np.empty(n, np.float64), np.empty(n, np.float64), np.empty(n, np.float64)
-    for t in range(n):
+    for i in order:
+        pool = pools[groups[i]]
+        pool[-1] += 1
+        pool[0], pool[pool[-1]], places[i] = order[0], i, pool[-1]
+
+
+@loop
+def _plan(
+    stream: Stream, groups: Ints, pools: Ints, places: Ints, targets: Ints, centres: Floats, archived: int,
+    cast: Ints, factors: Floats,
+) -> None:  # fmt: skip
+    """Write each trial as ``base + pull (guide - base) + F (a - b)``, where b counts on into the archive.
+
+    ``cast`` gets those four members, and ``factors`` gets pull, F and CR.
+    """
+    size, pull, F, CR = len(groups), factors[0], factors[1], factors[2]
+    for t in range(len(targets)):
         i, k = targets[t], groups[targets[t]]
-        pool, count = pools[k], sizes[k]
+        pool, count = pools[k], pools[k, -1]
         F[t], CR[t] = cauchy_F(stream, centres[k, 0]), normal_CR(stream, centres[k, 1], 0.1)
         first = places[i] % count if k == TO_PBEST else below(stream, count)
         a = b = first
         while a == first:
             a = below(stream, count)
-        while b in (first, a):
+        while (b == first) | (b == a):
             b = below(stream, count + archived if k == TO_PBEST else count)
         cast[0, t] = pool[first] if k == RAND_ONE else i
         cast[1, t] = pool[below(stream, max(2, int(P_BEST * count + 0.5))) if k == TO_PBEST else first]
         cast[2, t], cast[3, t] = pool[a], pool[b] if b < count else size + b - count
         pull[t] = F[t] if k == TO_PBEST else uniform(stream)
-    return cast, pull, F, CR

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers._base import CompiledLayer
@@ -43,7 +43,8 @@ class SaDE(CompiledLayer):
         self.rounds += 1
         if self.rounds >= LEARNING_PERIOD:
             self._move_centres()
-        self.strategies, self.CR = _deal(self.stream, self.chances, self.centres, len(targets))
+        self.strategies, self.CR = np.empty_like(targets), np.empty(len(targets))
+        _deal(self.stream, self.chances, self.centres, self.strategies, self.CR)
         self.F = self.rng.normal(0.5, 0.3, len(targets))
         cast = np.empty((7, len(targets)), np.int64)
         cast[0], cast[1:6], cast[6] = (
@@ -52,8 +53,9 @@ class SaDE(CompiledLayer):
             view.order[0],
         )
         uncrossed = self.strategies == CURRENT_TO_RAND
-        trials = by_recipe(x, cast, RECIPES, self.strategies, np.where(uncrossed, self.rng.random(), self.F), self.F)
-        binomial(self.stream, trials, x, targets, np.maximum(self.CR, uncrossed), True)
+        trials = self.blank(targets)
+        by_recipe(trials, x, cast, RECIPES, self.strategies, np.where(uncrossed, self.rng.random(), self.F), self.F)
+        binomial(self.stream, trials, x, targets, np.maximum(self.CR, uncrossed))
         redraw(self.stream, trials, self.setup.lower, self.setup.upper)
         return trials
 
@@ -79,10 +81,10 @@ class SaDE(CompiledLayer):
             self.chances = np.array(rates) / sum(rates)
 
 
-@kernel()
-def _deal(stream: Stream, chances: Floats, centres: Floats, count: int) -> tuple[Ints, Floats]:
+@loop
+def _deal(stream: Stream, chances: Floats, centres: Floats, strategies: Ints, CR: Floats) -> None:
     """Strategies by stochastic universal sampling, shuffled, and a CR around each one's centre."""
-    strategies, CR = np.empty(count, np.int64), np.empty(count, np.float64)
+    count = len(strategies)
     offset, k, reach = uniform(stream), 0, chances[0]
     for t in range(count):
         while (offset + t) / count >= reach and k < len(chances) - 1:
@@ -93,4 +95,3 @@ def _deal(stream: Stream, chances: Floats, centres: Floats, count: int) -> tuple
         strategies[place] = k
     for t in range(count):
         CR[t] = normal_within_unit(stream, centres[strategies[t]], 0.1)
-    return strategies, CR
