@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from mlcc_ray._version import __version__
+from mlcc_ray.cli import status, sweep
 
 app = typer.Typer(
     name="mlcc-ray",
@@ -30,6 +31,10 @@ def _options(
     ] = False,
 ) -> None:
     """Differential evolution with cooperating layers. Set MLCC_RAY_DEBUG=1 to see tracebacks."""
+
+
+app.command("sweep")(sweep.command)
+app.command("status")(status.command)
 
 
 def _describe(error: BaseException) -> str:

@@ -73,6 +73,10 @@ class Store:
     def has(self, cell: Cell, run: int) -> bool:
         return run in self.runs.get(cell, ())
 
+    def count(self, cell: Cell, runs: int) -> int:
+        """How many of the cell's runs from 1 to ``runs`` are stored."""
+        return sum(1 <= run <= runs for run in self.runs.get(cell, ()))
+
     def refresh(self) -> None:
         """Take in what other writers have added."""
         files = self.folder.files()
@@ -81,9 +85,7 @@ class Store:
         for name in _run_files(files):
             if self._stamps.get(name) != files[name]:
                 table = as_runs(_read(self.folder, name), self.folder.label_of(name))
-                groups = table.group_by(store_settings.COLUMNS, use_threads=False).aggregate(
-                    [("run", "list")]
-                )
+                groups = table.group_by(store_settings.COLUMNS, use_threads=False).aggregate([("run", "list")])
                 for group in groups.to_pylist():
                     self.settings.add(group)
                     self.runs[cell_of(group)].update(group["run_list"])
@@ -166,7 +168,5 @@ def _without_copies(table: pa.Table, label: str) -> pa.Table:
     differing = np.flatnonzero(repeats & ~np.isclose(errors[1:], errors[:-1], 0, 0, equal_nan=True))
     if differing.size:
         which = ", ".join(f"{name}={table[name][differing[0]].as_py()!r}" for name in IDENTITY)
-        raise ValueError(
-            f"{label} holds two different results for {which}. Keep each sweep in its own folder."
-        )
+        raise ValueError(f"{label} holds two different results for {which}. Keep each sweep in its own folder.")
     return table.filter(np.append(True, ~repeats))

@@ -66,8 +66,7 @@ def decode(content: bytes, label: str) -> pa.Table:
             "the same sweep then computes only the runs that it held."
         ) from error
     raise ValueError(
-        f"{label} has the newer format {version}, and this release reads up to format {FORMAT}. "
-        "Upgrade mlcc-ray."
+        f"{label} has the newer format {version}, and this release reads up to format {FORMAT}. Upgrade mlcc-ray."
     )
 
 
@@ -87,7 +86,5 @@ def as_runs(table: pa.Table, label: str) -> pa.Table:
         except pa.ArrowException as error:
             raise ValueError(f"The column {field.name!r} of {label} must be {field.type}: {error}") from error
         if field.name in IDENTITY and column.null_count:
-            raise ValueError(
-                f"The column {field.name!r} of {label} has empty cells. Fill or drop those rows."
-            )
+            raise ValueError(f"The column {field.name!r} of {label} has empty cells. Fill or drop those rows.")
     return pa.table(columns, schema=SCHEMA)

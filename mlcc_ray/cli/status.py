@@ -1,0 +1,43 @@
+"""``mlcc-ray status``: how far a sweep has come."""
+
+import time
+from typing import Annotated
+
+from typer import Argument
+
+
+def command(folder: Annotated[str, Argument(help="A sweep's folder or s3:// URL.")] = "results") -> None:
+    """Show the stored and the missing runs of a sweep, running or not."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    from mlcc_ray.experiments.status import duration, read_status
+
+    status = read_status(folder)
+    console = Console(markup=False, emoji=False, highlight=False)
+    names = (Column(name, overflow="fold") for name in ("algorithm", "suite"))
+    counts = (Column(name, justify="right") for name in ("dim", "stored", "missing"))
+    table = Table(*names, *counts, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for key, count in status.stored.items():
+        table.add_row(*(_printable(str(part)) for part in key), f"{count:,}", f"{status.missing[key]:,}")
+    console.print(table)
+
+    stored, missing = status.stored.total(), status.missing.total()
+    print(f"\n{stored:,} of {stored + missing:,} runs are stored.{'' if missing else ' Finished.'}")
+    for note in status.unfinished:
+        if note.is_alive():
+            left = "" if note.seconds_left is None else f", about {duration(note.seconds_left)} left"
+            print(f"Running, {note.workers} at a time{left}." if note.workers else "Running, waiting for a CPU.")
+        else:
+            ago = duration(max(0.0, time.time() - note.seen))
+            print(f"Stopped {ago} ago. Start the same sweep again to compute the rest.")
+        for failure in note.failures:
+            print(f"  Failed: {_printable(failure)}")
+        if note.failed > len(note.failures):
+            print(f"  {note.failed - len(note.failures):,} more runs failed.")
+
+
+def _printable(text: str) -> str:
+    """Text from a file, without the control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
