@@ -40,7 +40,7 @@ def _moments(z: Vector, n: int) -> tuple[Lanes, Lanes]:
     squares = total = full(0.0)
     for i in range(n):
         w = z[i] - 1.0
-        squares = fma(w, w, squares)
+        squares += w * w  # Not fused: the roots taken of it magnify any rounding that differs from C's.
         total += w
     return squares, total
 

@@ -106,7 +106,8 @@ def _entry_point() -> Callable[..., None]:
 
 @functools.cache
 def _address(base: str) -> int:
-    return types.CompileResultWAP(getattr(bases, base).get_compile_result(REDUCTION)).address
+    compiled: Any = types.CompileResultWAP(getattr(bases, base).get_compile_result(REDUCTION))
+    return compiled.address
 
 
 def _pack(components: Sequence[Component]) -> np.ndarray:

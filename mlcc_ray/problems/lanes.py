@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 CAPACITY = 208  # Entries in a scratch vector: two for each of 100 coordinates, and padding.
@@ -25,6 +25,8 @@ _FRACTION_BITS = ir.Constant(_INTEGERS, [52] * WIDTH)
 # For annotations: a value of the type below, and a pointer to a run of them.
 Lanes = Any
 Vector = Any
+
+_intrinsic: Any = extending.intrinsic  # Its annotations count the typing context as an argument.
 
 
 class _LanesType(types.Type):
@@ -90,11 +92,11 @@ def _define_operator(symbol: Any, emit: Callable[..., Any], result: Any = _LANES
 
 
 def _unary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda context, x: (_LANES(x), _lowering(emit)))
+    return _intrinsic(lambda context, x: (_LANES(x), _lowering(emit)))
 
 
 def _ternary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda context, a, b, c: (_LANES(a, b, c), _lowering(emit)))
+    return _intrinsic(lambda context, a, b, c: (_LANES(a, b, c), _lowering(emit)))
 
 
 for _name, _emit in {
@@ -132,7 +134,7 @@ def power_of_two(builder: Any, k: Any) -> Any:
     return builder.bitcast(builder.shl(builder.bitcast(biased, _INTEGERS), _FRACTION_BITS), _DOUBLES)
 
 
-@intrinsic
+@_intrinsic
 def polynomial(context: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, unrolled, for a tuple of floats that starts with the constant term."""
 
@@ -145,20 +147,20 @@ def polynomial(context: Any, x: Any, coefficients: Any) -> Any:
     return _LANES(x, coefficients), _lowering(emit)
 
 
-@intrinsic
+@_intrinsic
 def scratch(context: Any) -> Any:
     """An uninitialised vector of ``CAPACITY`` entries on the calling kernel's stack."""
     return _VECTOR(), _lowering(lambda builder: cgutils.alloca_once(builder, _DOUBLES, size=CAPACITY))
 
 
-@intrinsic
+@_intrinsic
 def as_floats(context: Any, vector: Any) -> Any:
     """The same memory as plain doubles: lane ``k`` of entry ``i`` is at ``i * WIDTH + k``."""
     doubles = ir.DoubleType().as_pointer()
     return types.CPointer(types.float64)(vector), _lowering(lambda builder, v: builder.bitcast(v, doubles))
 
 
-@intrinsic
+@_intrinsic
 def call(context: Any, address: Any, vector: Any, start: Any, size: Any) -> Any:
     """Apply the ``REDUCTION`` kernel at ``address`` to ``size`` entries of ``vector`` from ``start``."""
 
