@@ -29,6 +29,7 @@ class Note:
 
     plan: list[tuple[str, str, int, int, list[int]]]  # algorithm, suite, dim, runs, functions
     missing: int = 0
+    algorithms: list[str] = field(default_factory=list)  # In the order given, which a report follows.
     done: int = 0
     failed: int = 0
     failures: list[str] = field(default_factory=list)
@@ -44,7 +45,8 @@ class Note:
         groups: dict[tuple[str, str, int, int], list[int]] = {}
         for (algorithm, suite, dim, function), count in sorted(runs.items()):
             groups.setdefault((algorithm, suite, dim, count), []).append(function)
-        return cls([(*group, functions) for group, functions in groups.items()], missing)
+        plan = [(*group, functions) for group, functions in groups.items()]
+        return cls(plan, missing, list(dict.fromkeys(cell[0] for cell in runs)))
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
