@@ -1,0 +1,56 @@
+"""``mlcc-ray report``: statistics, tables and plots from stored runs."""
+
+import sys
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mlcc_ray.cli.sweep import Words, numbers, words
+
+Encoding = Annotated[str | None, Option(help="A CSV file's code page, such as cp1252.", show_default="detected")]
+Decimal = Annotated[str | None, Option(help="A CSV file's decimal mark, . or ,", show_default="detected")]
+
+
+def command(
+    paths: Annotated[list[str], Argument(help="Sweep folders, Parquet files and CSV files, which are joined.")],
+    reference: Annotated[
+        str | None, Option("--reference", "-r", help="The algorithm to test against.", show_default="the first")
+    ] = None,
+    save: Annotated[
+        Words, Option("--save", "-s", help="Also write this .html, .md, .tex, .txt or .csv file. May be repeated.")
+    ] = None,
+    algorithms: Annotated[
+        Words, Option("--algorithms", "--algorithm", "-a", help="Only these, in this order.", show_default="all")
+    ] = None,
+    suite: Annotated[str | None, Option(help="Only this suite.", show_default="all")] = None,
+    functions: Annotated[Words, Option(help="Only these, such as 1,4,9-12.", show_default="all")] = None,
+    dims: Annotated[Words, Option("--dims", "--dim", help="Only these, such as 10,30.", show_default="all")] = None,
+    alpha: Annotated[float, Option(help="The significance level.")] = 0.05,
+    unpaired: Annotated[bool, Option("--unpaired", help="Use the rank-sum test even for runs that pair up.")] = False,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Compare algorithms: mean errors, Wilcoxon's tests, Friedman ranks, and plots."""
+    from mlcc_ray.experiments.reporting.files import local_path
+    from mlcc_ray.experiments.reporting.render_text import show
+    from mlcc_ray.experiments.reporting.report import SUFFIXES, document_of, report
+
+    targets = [local_path("--save", path, SUFFIXES) for path in save or ()]
+    result = report(
+        paths,
+        reference=reference,
+        algorithms=words(algorithms) if algorithms else None,
+        suite=suite,
+        functions=numbers("--functions", functions),
+        dims=numbers("--dims", dims),
+        alpha=alpha,
+        paired=not unpaired,
+        encoding=encoding,
+        decimal=decimal,
+    )
+    try:
+        show(document_of(result))
+    finally:  # Also when the output goes to a pager that is closed early.
+        for target in targets:
+            for file in result.save(target):
+                print(f"Wrote {file}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""From rows of runs to statistics, tables and plots."""

@@ -1,0 +1,72 @@
+"""What a reader must know about the data before trusting the tables: gaps, uneven runs, odd values."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs, Sample, counted, spans
+
+
+def where(problems: Iterable[ProblemKey]) -> str:
+    """Problems in short, such as "cec2014 D = 30 F1-F3, F9"."""
+    functions = defaultdict(list)
+    for suite, dim, function in problems:
+        functions[suite, dim].append(function)
+    return "; ".join(f"{suite} D = {dim} {spans(numbers, 'F')}" for (suite, dim), numbers in functions.items())
+
+
+def caveats(runs: Runs) -> list[str]:
+    return [*_gaps(runs), *_odd_values(runs), *_unlike_settings(runs), *_similar_names(runs)]
+
+
+def _gaps(runs: Runs) -> Iterator[str]:
+    counts = Counter(map(len, runs.samples.values()))
+    usual = max(counts, key=lambda count: (counts[count], count), default=0)
+    for name in runs.algorithms:
+        by_count = defaultdict(list)
+        for problem in runs.problems:
+            by_count[len(runs.samples.get((name, problem), ()))].append(problem)
+        for count, problems in sorted(by_count.items()):
+            if not count:
+                yield f"Missing: {name} has no runs on {where(problems)}."
+            elif count != usual:
+                yield f"Uneven: {name} has {counted(count, 'run')}, not {usual}, on {where(problems)}."
+
+
+def _odd_values(runs: Runs) -> Iterator[str]:
+    def found(count_in: Callable[[Sample], int]) -> Iterator[tuple[str, str, str]]:
+        for name in runs.algorithms:
+            counts = {key: count_in(sample) for (owner, key), sample in runs.samples.items() if owner == name}
+            if total := sum(counts.values()):
+                yield name, counted(total, "run"), where(key for key, count in counts.items() if count)
+
+    for name, total, problems in found(lambda sample: int(np.isinf(sample.errors).sum())):
+        yield f"{name} has {total} without a finite error, counted as the worst, on {problems}."
+    for name, total, problems in found(lambda sample: int((sample.errors < 0).sum())):
+        yield f"{name} has {total} below the stated optimum, kept as negative errors, on {problems}."
+
+
+def _unlike_settings(runs: Runs) -> Iterator[str]:
+    for column, text in (("max_evals", "The budgets"), ("problem_digest", "The bounds or the optimum")):
+        unlike = [
+            problem
+            for problem in runs.problems
+            if len({value for sample in runs.on(problem).values() for value in sample.column(column)} - {None}) > 1
+        ]
+        if unlike:
+            yield f"{text} differ between runs on {where(unlike)}, so the comparison there is not like for like."
+    for name in runs.algorithms:
+        samples = [sample for (owner, _), sample in runs.samples.items() if owner == name]
+        if len({value for sample in samples for value in sample.column("algorithm_settings")} - {None}) > 1:
+            yield f"The runs named {name} were made with different settings."
+
+
+def _similar_names(runs: Runs) -> Iterator[str]:
+    for kind, names in (("algorithms", runs.algorithms), ("suites", sorted({key.suite for key in runs.problems}))):
+        spellings = defaultdict(list)
+        for name in names:
+            spellings[name.casefold()].append(name)
+        for similar in spellings.values():
+            if len(similar) > 1:
+                yield f"{' and '.join(similar)} differ only in letter case, and count as separate {kind}."

@@ -1,0 +1,103 @@
+"""A document as a LaTeX file that pdflatex compiles with its standard packages."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from mlcc_ray.experiments.reporting.document import Cell, Document, Table, parts, printable
+
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[T1]{fontenc}
+\usepackage[a4paper,margin=18mm]{geometry}
+\usepackage{booktabs,longtable,graphicx}
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{1ex}
+\begin{document}
+\raggedright"""
+_ROOM = 112  # Characters of \footnotesize across the page.
+_SPECIAL = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{char: f"{{{char}}}" for char in "[]*"},  # After a line's end or \item, these would start an option.
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\textquotedbl{}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    "\N{EN DASH}": r"\textendash{}",
+    "\N{EM DASH}": r"\textemdash{}",
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    "\N{MICRO SIGN}": r"$\mu$",
+    "\N{GREEK SMALL LETTER LAMDA}": r"$\lambda$",
+    "\N{GREEK CAPITAL LETTER LAMDA}": r"$\Lambda$",
+    "Ł": r"\L{}",
+    "ł": r"\l{}",
+}
+_GREEK = "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ"
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327\u0328", "`'^~=u.\"rHvck", strict=True)
+)
+
+
+def to_latex(document: Document) -> str:
+    """A picture is included from the PNG file of its name, beside the document."""
+    return "\n\n".join(_blocks(document)) + "\n"
+
+
+def _blocks(document: Document) -> Iterator[str]:
+    yield _PREAMBLE
+    yield rf"\section*{{{_escape(document.title)}}}"
+    yield from map(_escape, document.text)
+    for section in document.sections:
+        yield rf"\subsection*{{{_escape(section.title)}}}"
+        yield from map(_escape, section.text)
+        for piece in section.table.split(_ROOM, gap=3) if section.table else ():
+            yield "\n".join(_table(piece))
+        if section.points:
+            items = [rf"\item {_escape(point)}" for point in section.points]
+            yield "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
+        if section.picture:
+            yield rf"\includegraphics[width=\linewidth]{{{section.picture.name}.png}}"
+    yield r"\end{document}"
+
+
+def _table(table: Table) -> Iterator[str]:
+    columns = ["l" if table.is_text(column) else "r" for column in range(len(table.header))]
+    if table.prose:
+        columns[-1] = r"p{0.3\linewidth}"
+    yield rf"{{\footnotesize\begin{{longtable}}[l]{{{''.join(columns)}}}"
+    yield from (r"\toprule", _row(table.header), r"\midrule", r"\endhead")
+    yield from map(_row, table.rows)
+    if table.footer:
+        yield from (r"\midrule", *map(_row, table.footer))
+    yield from (r"\bottomrule", r"\end{longtable}}")
+
+
+def _row(cells: Sequence[Cell]) -> str:
+    shown = []
+    for text, best, mark in map(parts, cells):
+        escaped = rf"\textbf{{{_escape(text)}}}" if best else _escape(text)
+        shown.append(f"{escaped} ${mark}$" if mark else escaped)
+    line = " & ".join(shown)
+    return rf"{'{}' * line.startswith('(')}{line} \\"
+
+
+def _escape(text: str) -> str:
+    escaped = "".join(map(_character, unicodedata.normalize("NFC", printable(text))))
+    return escaped.replace("--", "-{}-").replace("--", "-{}-").replace(",,", ",{},")  # No ligatures.
+
+
+def _character(char: str) -> str:
+    if char in _SPECIAL or char.isascii():
+        return _SPECIAL.get(char, char)
+    if "\xa0" <= char <= "\xff":
+        return char
+    if char in _GREEK:
+        name = unicodedata.name(char).split()[-1].lower()
+        return f"$\\{name if char.islower() else name.title()}$"
+    base, *accents = list(unicodedata.normalize("NFD", char))
+    if base.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
+        return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
+    return f"{{[}}U+{ord(char):04X}{{]}}"  # pdflatex has no glyph for it.

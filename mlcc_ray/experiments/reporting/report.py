@@ -1,0 +1,168 @@
+"""``report``: from stored runs to a paper's statistics."""
+
+import difflib
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from mlcc_ray._checks import real_number, whole_number
+from mlcc_ray.experiments.reporting import files, plots, tables
+from mlcc_ray.experiments.reporting.caveats import caveats
+from mlcc_ray.experiments.reporting.comparison import BY_ALGORITHM, BY_FUNCTION, Comparison
+from mlcc_ray.experiments.reporting.document import Document, Section
+from mlcc_ray.experiments.reporting.render_html import to_fragment
+from mlcc_ray.experiments.reporting.render_text import to_text
+from mlcc_ray.experiments.reporting.runs import Runs, spans
+from mlcc_ray.experiments.reporting.sources import join
+
+SUFFIXES = (*files.RENDERERS, ".csv")
+_TITLE = "Benchmark report"
+
+
+class Report:
+    """What `report` returns. Print it, `save` it, or take its numbers.
+
+    Attributes
+    ----------
+    by_function : pyarrow.Table
+        A row per problem and algorithm: runs, mean, std, best, and the test against the reference.
+    by_algorithm : pyarrow.Table
+        A row per algorithm: the reference's wins, ties and losses, R+, R-, the Friedman rank, and p-values.
+    notes : list of str
+        Missing and uneven runs, and whatever else qualifies the numbers.
+    """
+
+    def __init__(self, comparison: Comparison, notes: Sequence[str], inputs: Sequence[Path]) -> None:
+        self._comparison, self._inputs = comparison, inputs
+        self.by_function = pa.Table.from_pylist(comparison.by_function(), BY_FUNCTION)
+        self.by_algorithm = pa.Table.from_pylist(list(comparison.by_algorithm.values()), BY_ALGORITHM)
+        self.notes = [*notes, *caveats(comparison.runs), *tables.notes_on_tests(comparison)]
+
+    def save(self, path: str | os.PathLike[str]) -> list[Path]:
+        """Write the report in the format of the suffix, and return the files written.
+
+        ``.html`` is one page with plots; ``.md``, ``.tex`` and ``.txt`` hold the tables. ``NAME.csv`` holds
+        `by_function`, with `by_algorithm` beside it in ``NAME-algorithms.csv``.
+        """
+        target = files.local_path("path", path, SUFFIXES)
+        numbers = {}
+        if target.suffix.lower() == ".csv":
+            numbers = {target: self.by_function, target.with_stem(f"{target.stem}-algorithms"): self.by_algorithm}
+        written = list(numbers) or [target]
+        for file in written:
+            if file.exists() and any(source.exists() and file.samefile(source) for source in self._inputs):
+                raise ValueError(f"{file} holds the runs that this report is made from. Save it under another name.")
+        for file, table in numbers.items():
+            files.write_csv(table, file)
+        if not numbers:
+            files.write_document(document_of(self, page=target.suffix.lower() == ".html"), target)
+        return written
+
+    def __repr__(self) -> str:
+        return to_text(document_of(self))
+
+    def _repr_html_(self) -> str:
+        return to_fragment(document_of(self))
+
+
+def document_of(report: Report, *, page: bool = False) -> Document:
+    """The tables with the verdict last, where a terminal stops; as a page, with the verdict first and with plots."""
+    comparison = report._comparison
+    runs = comparison.runs
+    notes = [Section("Notes on the data", points=report.notes)] if report.notes else []
+    errors, overall = list(tables.error_sections(comparison)), tables.overall_sections(comparison)
+    if page:
+        sections = [
+            *notes,
+            *overall,
+            *plots.rank_section(runs, comparison.alpha),
+            *errors,
+            *plots.problem_sections(runs),
+        ]
+    else:
+        sections = [*errors, *overall, *notes]
+    return Document(_TITLE, [tables.headline(runs)], sections)
+
+
+def report(
+    *sources: Any,
+    reference: str | None = None,
+    algorithms: str | Iterable[str] | None = None,
+    suite: str | None = None,
+    functions: int | Iterable[int] | None = None,
+    dims: int | Iterable[int] | None = None,
+    alpha: float = 0.05,
+    paired: bool = True,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Report:
+    """Compare algorithms by mean errors, Wilcoxon's tests and Friedman ranks.
+
+    Parameters
+    ----------
+    *sources
+        Sweep folders, Parquet files, CSV files and tables, which are joined. Each needs the columns algorithm,
+        suite, dim, function, run and error.
+    reference
+        The algorithm that all others are tested against. By default the first.
+    algorithms, suite, functions, dims
+        Report only these. ``algorithms`` also sets their order.
+    alpha
+        The significance level.
+    paired
+        Runs with equal numbers and seeds get the signed-rank test, and others the rank-sum test.
+        False uses the rank-sum test throughout.
+    encoding, decimal
+        A CSV file's code page and its decimal mark, "." or ",". Needed only if the file leaves them open.
+    """
+    alpha = real_number("alpha", alpha)
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha={alpha!r} is not allowed. Use a number between 0 and 1, such as 0.05.")
+    given = [item for source in sources for item in (source if isinstance(source, list | tuple) else [source])]
+    if not given:
+        raise ValueError("There is nothing to report on. Give a sweep's folder, a Parquet file or a CSV file.")
+    runs, notes = join(given, encoding, decimal)
+    runs = _select(runs, algorithms, suite, functions, dims)
+    reference = runs.algorithms[0] if reference is None else _find("reference", reference, runs.algorithms)
+    inputs = [Path(source).expanduser().absolute() for source in given if isinstance(source, str | os.PathLike)]
+    return Report(Comparison(runs, reference, alpha, paired), notes, inputs)
+
+
+def _select(runs: Runs, algorithms: Any, suite: str | None, functions: Any, dims: Any) -> Runs:
+    names, problems = runs.algorithms, runs.problems
+    if algorithms is not None:
+        names = [_find("algorithms", name, runs.algorithms) for name in _listed(algorithms)]
+    if suite is not None:
+        suite = _find("suite", suite, sorted({problem.suite for problem in problems}))
+        problems = [problem for problem in problems if problem.suite == suite]
+    for field, chosen in (("dim", dims), ("function", functions)):
+        if chosen is not None:
+            wanted = {whole_number(f"{field}s", number, 0) for number in _listed(chosen)}
+            present = {getattr(problem, field) for problem in problems}
+            if absent := wanted - present:
+                raise ValueError(f"{field}s holds {spans(absent)}, but there are runs only for {spans(present)}.")
+            problems = [problem for problem in problems if getattr(problem, field) in wanted]
+    selected = runs.select(names, problems)
+    idle = [name for name in names if name not in selected.algorithms] if algorithms is not None else []
+    if idle or not selected.samples:
+        raise ValueError(f"The selection leaves no runs{' of ' * bool(idle)}{', '.join(idle)}. Select more.")
+    return selected
+
+
+def _listed(values: Any) -> list[Any]:
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
+def _find(argument: str, value: object, names: Sequence[str]) -> str:
+    """The name that ``value`` spells, in another letter case if no name is equal to it."""
+    matches = [name for name in names if name == value] or [
+        name for name in names if name.casefold() == str(value).strip().casefold()
+    ]
+    if len(matches) == 1:
+        return matches[0]
+    nearest = difflib.get_close_matches(str(value), names, n=1, cutoff=0.4)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"{argument}={value!r} is not in the results.{hint} Choose from: {', '.join(map(repr, names))}.")
