@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from mlcc_ray._version import __version__
-from mlcc_ray.cli import status, sweep
+from mlcc_ray.cli import listing, report, run, status, sweep
 
 app = typer.Typer(
     name="mlcc-ray",
@@ -33,17 +33,20 @@ def _options(
     """Differential evolution with cooperating layers. Set MLCC_RAY_DEBUG=1 to see tracebacks."""
 
 
+app.command("run")(run.command)
+app.command("list")(listing.command)
 app.command("sweep")(sweep.command)
 app.command("status")(status.command)
+app.command("report")(report.command)
 
 
 def _describe(error: BaseException) -> str:
-    """An error's message and the first line of its first note, without a traceback."""
+    """An error's message and the first line of each of its notes, without a traceback."""
     text = str(error).strip()
     plain = text and isinstance(error, ValueError | TypeError | OSError | ImportError | RuntimeError)
     headline = text if plain else f"{type(error).__name__}: {text}".removesuffix(": ")
-    notes = [note.partition("\n")[0] for note in getattr(error, "__notes__", [])[:1]]
-    return "\n".join([headline, *notes])
+    notes = [note.partition("\n")[0] for note in getattr(error, "__notes__", [])]
+    return f"{headline}\n{' '.join(notes)}".strip()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -21,7 +21,6 @@ SAVE_INTERVAL = 1.0
 SAVE_SHARE = 0.03
 """Checkpoints are a second apart, or further if they would take more than this share of the time."""
 _CALLER = 5  # The stack level of whoever called `run`.
-_hinted = threading.Event()
 
 
 class Running(Protocol):
@@ -48,6 +47,30 @@ class Saver:
         if (state := job.get_state()) is not None:
             checkpoint.save_state(self.settings, state, self.path, self.problem)
         self.due = monotonic() + max(SAVE_INTERVAL, (monotonic() - start) / SAVE_SHARE)
+
+
+class MessageWatch:
+    """Notices a run whose pace is set by messages. It judges stretch by stretch, as compiling distorts a total."""
+
+    told = False
+    """One such advice is enough for a process."""
+
+    def __init__(self) -> None:
+        self.since, self.spent, self.stretches = monotonic(), 0.0, 0
+
+    def advice(self, message_seconds: float) -> str | None:
+        now = monotonic()
+        if MessageWatch.told or now - self.since < 0.15:
+            return None
+        share = (message_seconds - self.spent) / (now - self.since)
+        self.since, self.spent, self.stretches = now, message_seconds, self.stretches + 1 if share > 1 / 3 else 0
+        if self.stretches < 3:
+            return None
+        MessageWatch.told = True
+        return (
+            "This run spends much of its time on messages between actors. With so cheap an objective, "
+            'backend="inline" (--backend inline) and one worker give the same result sooner.'
+        )
 
 
 class Driver:
@@ -89,12 +112,13 @@ class Driver:
         return result
 
     def _advance_to_the_end(self) -> str:
-        started = monotonic()
+        watch = MessageWatch()
         while True:
             report = self.job.advance()
             result = self._take(report)
             self.display.update(result)
-            self._warn(report, monotonic() - started)
+            for notice in (*report.notices, watch.advice(report.message_seconds)):
+                self._warn(notice)
             if self.callback is not None and report.paused and _stops(self.callback, Result(result)):
                 return "callback"
             if result.stop != "running":
@@ -113,18 +137,10 @@ class Driver:
         self.latest, self.rows = report, end
         return report.result
 
-    def _warn(self, report: Report, seconds: float) -> None:
-        for notice in set(report.notices) - self.warned:
+    def _warn(self, notice: str | None) -> None:
+        if notice is not None and notice not in self.warned:
             self.warned.add(notice)
             warnings.warn(notice, stacklevel=_CALLER)
-        if report.message_seconds > max(2.0, 0.75 * seconds) and not _hinted.is_set():
-            _hinted.set()
-            warnings.warn(
-                f"This run spends {min(1, report.message_seconds / seconds):.0%} of its time on messages "
-                'between actors. With so cheap an objective, backend="inline" (--backend inline) and one '
-                "worker give the same result much sooner.",
-                stacklevel=_CALLER,
-            )
 
     def _result(self, stop: str) -> Result | None:
         result = self.job.result(stop)

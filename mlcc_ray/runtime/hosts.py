@@ -14,7 +14,6 @@ from time import monotonic
 from typing import Any
 
 import ray
-from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from mlcc_ray.runtime import session
@@ -70,14 +69,14 @@ class Host:
         self.cleanup = contextlib.ExitStack()
 
     def enter(self, site: Site, cpus: float) -> bytes:
-        return _reply(self._enter, site, cpus)
+        return reply(self._enter, site, cpus)
 
     def load(self, parcel: bytes, *args: Any) -> bytes:
         """Hold what the shipped function returns."""
-        return _reply(lambda: setattr(self, "guest", receive(parcel)(*args)))
+        return reply(lambda: setattr(self, "guest", receive(parcel)(*args)))
 
     def call(self, message: bytes) -> bytes:
-        return _reply(self._call, message)
+        return reply(self._call, message)
 
     def leave(self) -> None:
         self.guest = None
@@ -108,7 +107,8 @@ _OPTIONS: dict[str, Any] = {"num_cpus": 0, "max_restarts": 0, "enable_task_event
 _HOST: Any = ray.remote(**_OPTIONS)(Host)
 
 
-def _reply(function: Callable[..., Any], *args: Any) -> bytes:
+def reply(function: Callable[..., Any], *args: Any) -> bytes:
+    """Pack what a call returns or raises, for `opened`."""
     start = monotonic()
     try:
         return pack((function(*args), monotonic() - start))
@@ -116,9 +116,9 @@ def _reply(function: Callable[..., Any], *args: Any) -> bytes:
         return pack((Failure(error), 0.0))
 
 
-def opened(reply: bytes) -> tuple[Any, float]:
+def opened(answer: bytes) -> tuple[Any, float]:
     """A host's answer and the seconds that it worked on it. Raises what it raised."""
-    value, seconds = pickle.loads(reply)
+    value, seconds = pickle.loads(answer)
     if isinstance(value, Failure):
         raise value.rebuilt()
     return value, seconds
@@ -128,7 +128,7 @@ class ActorLostError(RuntimeError):
     """An actor's process ended."""
 
 
-def lost(who: str, error: RayError, advice: str) -> ActorLostError:
+def lost(who: str, error: Exception, advice: str) -> ActorLostError:
     cause = "ran out of memory" if "OutOfMemory" in type(error).__name__ else "died"
     return ActorLostError(f"The Ray actor that held {who} {cause}. {advice}")
 
@@ -166,9 +166,9 @@ class Actor:
 
     def receive(self) -> tuple[Any, float]:
         """Wait for the answer to the open request. If the host died, that request stays open."""
-        reply = ray.get(self.pending)
+        answer = ray.get(self.pending)
         self.pending = None
-        return opened(reply)
+        return opened(answer)
 
     def dismiss(self, keep: bool = True) -> None:
         """Leave the host idle for a while, or end it if it is busy or has reserved anything."""

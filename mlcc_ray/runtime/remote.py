@@ -20,11 +20,13 @@ UNPICKLABLE = "Pass a function that builds what cannot be pickled, with factory=
 
 class HostedJob(Job):
     def __init__(self, task: Task, *layers: Any) -> None:
-        super().__init__(task, ActorTeam(layers, task.settings.algorithm.labels))
+        self.layers = ActorTeam(layers, task.settings.algorithm.labels)
+        super().__init__(task, self.layers)
 
     def finish(self) -> bool:
         """Dismiss the workers, and tell whether the layers' actors are fit for another run."""
         self.close()
+        self.layers.close()
         return not self.changing
 
 

@@ -97,7 +97,7 @@ def limit_threads(cpus: float) -> None:
 
 def _start_local(ray: Any) -> None:
     global _started, _environment_at_start
-    from ray._private import node, ray_constants, worker
+    from ray._private import node, ray_constants, utils, worker
 
     _environment_at_start = dict(os.environ)
     variables = {
@@ -118,6 +118,8 @@ def _start_local(ray: Any) -> None:
         # where it runs. Neither that nor the autoscaler's monitor is of use here, and no option omits them.
         for service in ("start_api_server", "start_monitor"):
             stack.enter_context(_replaced(node.Node, service, lambda *_, **__: None))
+        # Start the light node agent of a plain `ray`, also where the dashboard's packages are installed.
+        stack.enter_context(_replaced(utils, "get_dashboard_dependency_error", ImportError))
         ray.init(
             address="local",
             num_cpus=available_cpus(),

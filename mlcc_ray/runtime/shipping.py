@@ -1,7 +1,9 @@
 """Sending a user's objects to actors that may be unable to import the user's modules."""
 
 import contextlib
+import copyreg
 import functools
+import io
 import os
 import pickle
 import site
@@ -11,6 +13,8 @@ import threading
 import traceback
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 _lock = threading.Lock()  # Cloudpickle's list of modules to send by value is global.
 
@@ -52,13 +56,26 @@ def receive(parcel: bytes) -> Any:
 
 
 def pack(value: object) -> bytes:
-    """Pickle a message between actors, quickly if it holds no code."""
+    """Pickle a message between actors, quickly if it holds no code. Its arrays come out writable."""
+    buffer = io.BytesIO()
     try:
-        return pickle.dumps(value, protocol=5)
+        _MessagePickler(buffer, protocol=5).dump(value)
     except (pickle.PicklingError, AttributeError):
         from ray import cloudpickle
 
         return bytes(cloudpickle.dumps(value))
+    return buffer.getvalue()
+
+
+def _reduce_array(array: np.ndarray) -> Any:
+    """Several times as fast as NumPy's own way, which pickles a dtype object with each array."""
+    if array.flags.carray and array.dtype.isbuiltin == 1 and array.dtype.kind in "fiub":
+        return np.ndarray, (array.shape, array.dtype.char, pickle.PickleBuffer(array.data))
+    return array.__reduce__()
+
+
+class _MessagePickler(pickle.Pickler):
+    dispatch_table = copyreg.dispatch_table | {np.ndarray: _reduce_array}
 
 
 class RemoteTraceback(Exception):
