@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from mlcc_ray._version import __version__
-from mlcc_ray.cli import listing, report, run, status, sweep
+from mlcc_ray.cli import listing, report, reproduce, run, status, sweep
 
 app = typer.Typer(
     name="mlcc-ray",
@@ -38,6 +38,7 @@ app.command("list")(listing.command)
 app.command("sweep")(sweep.command)
 app.command("status")(status.command)
 app.command("report")(report.command)
+app.command("reproduce")(reproduce.command)
 
 
 def _describe(error: BaseException) -> str:
