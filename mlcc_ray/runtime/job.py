@@ -128,7 +128,12 @@ class Job:
 
     def get_state(self) -> dict[str, Any] | None:
         """The coordinator's state, or None if it was torn."""
-        return None if self.changing else self.coordinator.get_state()
+        if self.changing:
+            return None
+        self.changing = True  # Layers in actors first learn from their last feedback.
+        state = self.coordinator.get_state()
+        self.changing = False
+        return state
 
     def close(self) -> None:
         self.evaluator.close()

@@ -34,7 +34,7 @@ def show_only_prints(worker: Any) -> None:
     def show(batch: dict[str, Any], ignore_prefix: bool = False) -> None:
         if worker._global_node not in (node, None):  # The program went on to a Ray of its own.
             usual(batch, ignore_prefix)
-        elif batch.get("pid") not in ("raylet", "autoscaler"):
+        elif batch.get("pid") not in ("raylet", "autoscaler") and batch["lines"]:
             with contextlib.suppress(OSError, ValueError):  # The stream was closed.
                 print(*batch["lines"], sep="\n", file=sys.stderr if batch["is_err"] else sys.stdout, flush=True)
 
