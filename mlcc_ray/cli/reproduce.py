@@ -49,9 +49,10 @@ def command(
     targets = [files.local_path("--save", path, files.RENDERERS) for path in save or ()]
     columns = load_published(published or (), encoding=encoding, decimal=decimal)
     job = Reproduction(experiments, Scope(runs, numbers("--dims", dims), numbers("--functions", functions), seed), out)
-    if job.traced and not no_run:
-        require_matplotlib()
-    print(job.forecast(1 if inline else limit or available_cpus()), file=sys.stderr, flush=True)
+    if not no_run:
+        if job.traced:
+            require_matplotlib()
+        print(job.forecast(1 if inline else limit or available_cpus()), file=sys.stderr, flush=True)
 
     with resumable(out):
         if not no_run:

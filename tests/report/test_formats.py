@@ -91,7 +91,7 @@ def test_the_latex_compiles_whatever_the_names(awkward, tmp_path):
     arguments = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "-draftmode", file.name]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout
-    assert "Overfull" not in done.stdout
+    assert not re.search("Overfull|Rerun", done.stdout)
     assert r"a\_b \& \textless{}c\textgreater{}" in file.read_text(encoding="utf-8")
 
 

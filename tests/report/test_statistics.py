@@ -59,7 +59,7 @@ def test_marks_describe_the_other_algorithm_and_totals_the_reference():
     lines = {line.split()[0]: line for line in str(report).splitlines() if line.strip()}
     assert [lines[f"F{function}"][-1] for function in range(1, 5)] == ["-", "-", "=", "+"]
     assert lines["F1"].split()[1] == "*4.50e+00"
-    assert lines["-/=/+"].split()[1] == "2/1/1"
+    assert lines["-/=/+"].split()[1:] == ["reference", "2/1/1"]
     assert "win/tie/loss of ref" in str(report)
     assert by_algorithm(mlcc_ray.report(runs_table(errors), reference="other"))["ref"]["reference_losses"] == 2
 

@@ -86,7 +86,7 @@ def _average_ranks(groups: Sequence[Sequence[int]], traces: Traces, figure: Any)
         axes.set_xticks(places, [f"F{function}" for function in traces.functions], fontsize=7.5)
         axes.set(ylabel="average rank (AR)", xlim=(-0.7, len(places) - 0.3))
         axes.grid(axis="y")
-    legend(figure, handles | {"rank is irrelevant": line})
+    legend(figure, handles | {"if rank did not matter": line})
 
 
 def _frequencies(traces: Traces, figure: Any) -> None:
@@ -130,7 +130,7 @@ def _preferences(traces: Traces, figure: Any) -> None:
 
 
 def _parameters(traces: Traces, figure: Any) -> None:
-    from matplotlib.colors import PowerNorm
+    from matplotlib.colors import LogNorm
 
     views = [*((name, False) for name in traces.algorithms), (traces.algorithms[-1], True)]
     grid = iter(panels(figure, len(traces.functions) * len(views), len(views), 2.5, 2.3))
@@ -138,7 +138,8 @@ def _parameters(traces: Traces, figure: Any) -> None:
         for name, only_rab in views:
             axes, successes = next(grid), traces.of(name, function, "successes")
             successes = successes[successes["rab"]] if only_rab else successes
-            axes.hist2d(successes["F"], successes["CR"], _BINS, [[0, 1], [0, 1]], cmap="Blues", norm=PowerNorm(0.5))
+            if len(successes):
+                axes.hist2d(successes["F"], successes["CR"], _BINS, [[0, 1], [0, 1]], cmap="Blues", norm=LogNorm())
             axes.set(title=f"F{function}, {'RAB in ' * only_rab}{name}", xlabel="F", ylabel="CR", aspect="equal")
             axes.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
             axes.spines[:].set_visible(True)
@@ -150,5 +151,5 @@ _FIGURES: dict[int, tuple[str, Callable[[Traces, Any], None], Callable[[Traces],
     4: ("How many new best solutions came from the member of each rank.", _frequencies, None),
     6: (f"The layers that made the trials of four random members, per {_INTERVAL} generations.", _preferences, None),
     7: (_AVERAGE, functools.partial(_average_ranks, [[0, 1], [0, 2, 3]]), _claims_7),
-    8: ("F and CR of the trials that beat their target. Darker is more frequent, within each plot.", _parameters, None),
+    8: ("F and CR of the trials that beat their target. Darker is more frequent, on a log scale.", _parameters, None),
 }

@@ -27,7 +27,7 @@ def overview(runs: Runs, published: Published, columns: Collection[Column]) -> I
         count = f"{len(off)} of {len(checks)}" if checks else ""
         rows.append([*labels, run_counts(check.runs for check in checks), count, verdicts[-1], which])
         details += [
-            [*labels, f"F{check.function}", mean_cell(*check.ours), mean_cell(*check.published), f"{check.z:+.1f}"]
+            [*labels, f"F{check.function}", mean_cell(*check.ours), mean_cell(*check.published), f"{check.z:+.2f}"]
             for check in off
         ]
     if details:

@@ -81,11 +81,17 @@ class Reproduction:
         return Document("The MLCC paper's experiments, reproduced", text, sections)
 
     def _columns(self, published: Published) -> list[Column]:
-        """The published columns that the experiments use. With all experiments, none goes unmentioned."""
+        """The published columns that the tables use. With all experiments, none goes unmentioned."""
         if len(self.experiments) == len(EXPERIMENTS):
             return list(published)
-        planned = {series.cell[:3] for series in self.plan.series}
-        return [column for column in published if column in planned]
+        needs = [part.need for one in self.experiments for part in one.parts if not isinstance(part, Figure)]
+        used = {
+            (name, need.suite, key.dim)
+            for need in needs
+            for name in need.algorithms
+            for key in self.scope.problems(need)
+        }
+        return [column for column in published if column in used]
 
     def _sections(
         self, experiment: Experiment, part: Part, runs: Runs, published: Published, replays: Mapping[Key, Replay]
@@ -122,7 +128,7 @@ def _figure(title: str, part: Figure, need: Need, runs: Runs, replays: Mapping[K
         traces = Traces(
             need.algorithms, need.functions, {(name, key.function): replays[name, key] for name, key in keys}
         )
-        text = f"From the median of {run_counts(len(runs.samples[key]) for key in keys)} runs at D = {dim}."
+        text = f"From the median run of {run_counts(len(runs.samples[key]) for key in keys)}, at D = {dim}."
         if unlike := {key[1] for key in keys if replays[key].error not in runs.samples[key].column("error")}:
             text += (
                 f" On {where(sorted(unlike))} a replay ended with another error than the stored run, as can happen "

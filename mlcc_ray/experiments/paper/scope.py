@@ -71,8 +71,8 @@ class Scope:
             changes.append(spans(set(self.functions), "F"))
         protocol = f"the paper's protocol of {RUNS} runs of 10,000 x D evaluations on each function"
         if not changes:
-            return f"This follows {protocol}."
-        return f"Cut down or changed from {protocol}: {'; '.join(changes)}. The paper's figures are for all of it."
+            return f"The plan is {protocol}."
+        return f"Cut down or changed from {protocol}: {'; '.join(changes)}. The paper's figures are uncut."
 
 
 def _algorithm(name: str) -> str | MLCC:

@@ -72,7 +72,7 @@ def means(title: str, part: Counts, runs: Runs, dims: Sequence[int], published: 
                 row: list[Cell] = [f"F{problem.function}", str(len(here.samples[name, problem]))]
                 row += error_cells(comparison, problem, [name])
                 if check := checks.get(problem.function):
-                    row += [mean_cell(*check.published), f"{check.z:+.1f}", check.direction if check.off else ""]
+                    row += [mean_cell(*check.published), f"{check.z:+.2f}", check.direction if check.off else ""]
                 rows.append(row if check else [*row, "none", "", ""])
             table = Table(["", "runs", "ours", "paper", "z", "off"], rows)
             yield Section(f"{title.partition(':')[0]}: {name}, D = {dim}", text, table)

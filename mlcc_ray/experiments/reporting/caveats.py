@@ -23,15 +23,19 @@ def caveats(runs: Runs) -> list[str]:
 def _gaps(runs: Runs) -> Iterator[str]:
     counts = Counter(map(len, runs.samples.values()))
     usual = max(counts, key=lambda count: (counts[count], count), default=0)
+    owners = defaultdict(list)  # Algorithms with the same gap share a note.
     for name in runs.algorithms:
         by_count = defaultdict(list)
         for problem in runs.problems:
             by_count[len(runs.samples.get((name, problem), ()))].append(problem)
-        for count, problems in sorted(by_count.items()):
-            if not count:
-                yield f"Missing: {name} has no runs on {where(problems)}."
-            elif count != usual:
-                yield f"Uneven: {name} has {counted(count, 'run')}, not {usual}, on {where(problems)}."
+        for count in by_count.keys() - {usual}:
+            owners[count, where(by_count[count])].append(name)
+    for (count, problems), names in sorted(owners.items()):
+        who = f"{', '.join(names)} {'has' if len(names) == 1 else 'have'}"
+        if count:
+            yield f"Uneven: {who} {counted(count, 'run')}, not {usual}, on {problems}."
+        else:
+            yield f"Missing: {who} no runs on {problems}."
 
 
 def _odd_values(runs: Runs) -> Iterator[str]:

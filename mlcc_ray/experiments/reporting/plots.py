@@ -41,7 +41,7 @@ def problem_sections(runs: Runs) -> Iterator[Section]:
                 text += f" There are no checkpoints for {', '.join(absent)}."
             picture = Picture(f"convergence-{number}", functools.partial(convergence, runs, labels))
             yield Section(f"Convergence: {heading}", [text], picture=picture)
-        text = "The median, the middle half of the runs, whiskers to 1.5 times that range, and the runs beyond."
+        text = "The median, the middle half of the runs, whiskers to 1.5 times the box, and the runs beyond."
         picture = Picture(f"errors-{number}", functools.partial(_boxes, runs, labels))
         yield Section(f"Final errors: {heading}", [text], picture=picture)
         mixes = [name for name in group.algorithms if any(len(_shares(group, name, key)) > 1 for key in labels)]
@@ -64,6 +64,7 @@ def _ranks(names: Sequence[str], ranking: Friedman, alpha: float, figure: Any) -
     axes.set_yticks(range(len(names)), [printable(names[index]) for index in order], fontsize=10)
     low, high = axes.get_xlim()
     axes.set(xlim=(min(low, 1), max(high, len(names))), ylim=(len(names) - 0.5, -0.8))
+    axes.set_xticks(range(1, len(names) + 1, math.ceil(len(names) / 15)))
     axes.set_xlabel(f"mean rank over {ranking.problems} problems (critical difference {2 * half:.2f})")
     axes.grid(axis="x")
 
@@ -80,8 +81,8 @@ def _curve(sample: Sample) -> tuple[list[int], Floats] | None:
         return list(usual), np.quantile(errors, [0.25, 0.5, 0.75], axis=0)
 
 
-def _scale(axes: Any, series: Sequence[Floats]) -> list[Floats]:
-    """Set up the axis for these errors, and return where they lie on it. Wide ranges are in powers of ten."""
+def _scale(axes: Any, series: Sequence[Floats], log_from: float) -> list[Floats]:
+    """Set up the axis, logarithmic if the errors span this ratio, and return where they lie on it."""
     from matplotlib.ticker import MaxNLocator
 
     series = [np.where(np.abs(values) < _LARGEST, settled(values), np.nan) for values in series]
@@ -92,18 +93,30 @@ def _scale(axes: Any, series: Sequence[Floats]) -> list[Floats]:
         axes.set_ylim(value - 1 - abs(value), value + 1 + abs(value))
         axes.set_yticks([value], [f"{value:.5g}" if known.size else "inf"])
         return series
-    if known.min() < 0 or known.max() < 100 * max(known.min(), ZERO):
+    if known.min() < 0 or known.max() < log_from * max(known.min(), ZERO):
         digits = 2 + max(2, math.ceil(math.log10(np.abs(known).max() / np.ptp(known))))
-        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
         axes.yaxis.set_major_formatter(lambda value, _: f"{value:.{digits}g}")
         return series
-    # Zero sits at the reporting threshold, and the ticks count from there when it is in view.
-    low, high = np.log10([max(known.min(), ZERO), known.max()])
+    low, high = np.log10([max(known.min(), ZERO), known.max()])  # Zero sits at the reporting threshold.
     axes.set_autoscaley_on(False)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    powers = range(math.ceil(low), math.floor(high) + 1, math.ceil((high - low) / 4.5))
-    axes.set_yticks(powers, ["0" if power == _FLOOR else f"1e{power}" for power in powers])
+    ticks = _log_ticks(low, high)
+    axes.set_yticks(list(ticks), ticks.values())
     return [np.log10(np.maximum(values, ZERO)) for values in series]
+
+
+def _log_ticks(low: float, high: float) -> dict[float, str]:
+    """A few round numbers between two powers of ten, by their logarithm."""
+    span = high - low
+    factors = (1, 2, 5) if span < 1.5 else (1, 3) if span < 2.5 else (1,)
+    ticks = {}
+    for power in range(math.floor(low) if span < 2.5 else math.ceil(low), math.floor(high) + 1, math.ceil(span / 4.5)):
+        for factor in factors:
+            if low <= (place := power + math.log10(factor)) <= high:
+                plain = span < 4.5 and -3 < power < 4
+                ticks[place] = "0" if place == _FLOOR else f"{factor * 10.0**power:g}" if plain else f"{factor}e{power}"
+    return ticks
 
 
 def convergence(runs: Runs, labels: Labels, figure: Any) -> None:
@@ -116,13 +129,13 @@ def convergence(runs: Runs, labels: Labels, figure: Any) -> None:
         if not curves:
             axes.set_axis_off()
             continue
-        scaled = _scale(axes, [quartiles for _, quartiles in curves.values()])
+        scaled = _scale(axes, [quartiles for _, quartiles in curves.values()], log_from=6)
         for (name, (evals, _)), (low, median, high) in zip(curves.items(), scaled, strict=True):
             index = runs.algorithms.index(name)
             axes.fill_between(evals, low, high, color=colour(index), alpha=0.18, linewidth=0)
             (lines[name],) = axes.plot(evals, median, color=colour(index), linestyle=dashes(index), linewidth=1.5)
         axes.set_xlim(left=0)
-        axes.xaxis.set(major_locator=MaxNLocator(3, steps=[1, 2, 2.5, 5, 10]), major_formatter=EngFormatter(sep=""))
+        axes.xaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]), major_formatter=EngFormatter(sep=""))
     legend(figure, {name: lines[name] for name in runs.algorithms if name in lines})
     figure.supxlabel("evaluations", fontsize=10)
     figure.supylabel("error", fontsize=10)
@@ -137,7 +150,8 @@ def _boxes(runs: Runs, labels: Labels, figure: Any) -> None:
     numbered = count > 6  # Colours alone no longer tell them apart.
     for axes, (problem, label) in zip(grid, labels.items(), strict=True):
         samples = runs.on(problem)
-        for name, values in zip(samples, _scale(axes, [sample.errors for sample in samples.values()]), strict=True):
+        scaled = _scale(axes, [sample.errors for sample in samples.values()], log_from=100)
+        for name, values in zip(samples, scaled, strict=True):
             index = runs.algorithms.index(name)
             line = {"color": colour(index)}
             axes.boxplot(

@@ -30,6 +30,7 @@ tfoot td { border-top: 2px solid #1c2430; font-weight: 600; }
 img { display: block; max-width: 100%; margin: 14px 0; }
 @media print { nav { display: none; } img, tr { break-inside: avoid; } h2 { break-after: avoid; } }
 """
+_ROOM = 135  # Characters of a table across the page.
 _MARKS = {
     "": "",
     "-": ' <span class="mark worse" title="significantly worse than the reference">&minus;</span>',
@@ -65,8 +66,8 @@ def _sections(document: Document) -> Iterator[str]:
     for index, section in enumerate(document.sections):
         yield f'<h2 id="s{index}">{_escape(section.title)}</h2>'
         yield from map(_paragraph, section.text)
-        if section.table:
-            yield from _table(section.table)
+        for piece in section.table.split(_ROOM, gap=3) if section.table else ():
+            yield from _table(piece)
         if section.points:
             yield f"<ul>{''.join(f'<li>{_escape(point)}</li>' for point in section.points)}</ul>"
         if section.picture:

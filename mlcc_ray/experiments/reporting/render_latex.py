@@ -8,12 +8,13 @@ from mlcc_ray.experiments.reporting.document import Cell, Document, Table, parts
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
 \usepackage[a4paper,margin=18mm]{geometry}
-\usepackage{booktabs,longtable,graphicx}
+\usepackage{booktabs,graphicx}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{1ex}
 \begin{document}
 \raggedright"""
 _ROOM = 112  # Characters of \footnotesize across the page.
+_PAGE_ROWS = 45  # A longer table is cut, as a tabular cannot cross pages.
 _SPECIAL = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{char: f"{{{char}}}" for char in "[]*"},  # After a line's end or \item, these would start an option.
@@ -54,7 +55,7 @@ def _blocks(document: Document) -> Iterator[str]:
         yield rf"\subsection*{{{_escape(section.title)}}}"
         yield from map(_escape, section.text)
         for piece in section.table.split(_ROOM, gap=3) if section.table else ():
-            yield "\n".join(_table(piece))
+            yield from _tabulars(piece)
         if section.points:
             items = [rf"\item {_escape(point)}" for point in section.points]
             yield "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
@@ -63,16 +64,16 @@ def _blocks(document: Document) -> Iterator[str]:
     yield r"\end{document}"
 
 
-def _table(table: Table) -> Iterator[str]:
+def _tabulars(table: Table) -> Iterator[str]:
     columns = ["l" if table.is_text(column) else "r" for column in range(len(table.header))]
     if table.prose:
         columns[-1] = r"p{0.3\linewidth}"
-    yield rf"{{\footnotesize\begin{{longtable}}[l]{{{''.join(columns)}}}"
-    yield from (r"\toprule", _row(table.header), r"\midrule", r"\endhead")
-    yield from map(_row, table.rows)
-    if table.footer:
-        yield from (r"\midrule", *map(_row, table.footer))
-    yield from (r"\bottomrule", r"\end{longtable}}")
+    for start in range(0, len(table.rows), _PAGE_ROWS):
+        lines = [rf"{{\footnotesize\begin{{tabular}}{{{''.join(columns)}}}", r"\toprule", _row(table.header)]
+        lines += [r"\midrule", *map(_row, table.rows[start : start + _PAGE_ROWS])]
+        if table.footer and start + _PAGE_ROWS >= len(table.rows):
+            lines += [r"\midrule", *map(_row, table.footer)]
+        yield "\n".join([*lines, r"\bottomrule", r"\end{tabular}}"])
 
 
 def _row(cells: Sequence[Cell]) -> str:
@@ -80,8 +81,7 @@ def _row(cells: Sequence[Cell]) -> str:
     for text, best, mark in map(parts, cells):
         escaped = rf"\textbf{{{_escape(text)}}}" if best else _escape(text)
         shown.append(f"{escaped} ${mark}$" if mark else escaped)
-    line = " & ".join(shown)
-    return rf"{'{}' * line.startswith('(')}{line} \\"
+    return rf"{' & '.join(shown)} \\"
 
 
 def _escape(text: str) -> str:

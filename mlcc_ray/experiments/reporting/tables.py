@@ -61,7 +61,11 @@ def error_sections(comparison: Comparison) -> Iterator[Section]:
         names = runs.select(runs.algorithms, labels).algorithms
         rows = [[label, *error_cells(comparison, problem, names)] for problem, label in labels.items()]
         totals = [comparison.totals(name, labels) for name in names]
-        footer = [["-/=/+", *(slashed(total) if any(total) else "" for total in totals)]]
+        cells = [
+            slashed(total) if any(total) else "reference" * (name == reference)
+            for name, total in zip(names, totals, strict=True)
+        ]
+        footer = [["-/=/+", *cells]]
         yield Section(f"Errors: {heading}", text, Table(["", *names], rows, footer if any(map(any, totals)) else []))
         text = []
 
