@@ -21,6 +21,7 @@ from mlcc_ray.runtime.identity import identify
 from mlcc_ray.runtime.job import Evaluator, Job, LocalEvaluator, Task
 from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.progress import open_display
+from mlcc_ray.runtime.session import import_ray
 
 
 def run(
@@ -152,6 +153,8 @@ def run(
 
     with contextlib.closing(open_display(progress, settings.max_evals)) as display:
         evaluator: Callable[[], Evaluator] = functools.partial(LocalEvaluator, objective)
+        if apart or on_ray:
+            import_ray()
         if apart:
             from mlcc_ray.runtime.workers import plan_workers
 

@@ -7,7 +7,8 @@ import secrets
 import signal
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -28,16 +29,22 @@ def connect() -> Any:
     That is the caller's own Ray, else the one that ``RAY_ADDRESS`` names, else a private local one, which
     lasts until this process ends.
     """
-    import ray
-
+    ray = import_ray()
     with _lock:
         if not ray.is_initialized():
             address = os.environ.get("RAY_ADDRESS") or "local"
             with _keeping_sigterm_handler():
                 if address == "local":
-                    _start_local(ray)
+                    _in_lasting_thread(lambda: _start_local(ray))
                 else:
                     _join(ray, address)
+    return ray
+
+
+def import_ray() -> Any:
+    """Import Ray without its advice to notebook users about widgets."""
+    with _lock, _replaced(logging.getLogger("ray.widgets.util"), "disabled", True):
+        import ray
     return ray
 
 
@@ -132,6 +139,24 @@ def _start_local(ray: Any) -> None:
         show_only_prints(worker)
 
 
+def _in_lasting_thread(start: Callable[[], None]) -> None:
+    """On Linux, Ray's processes are killed when the thread that started them ends."""
+    if threading.current_thread() is threading.main_thread():
+        return start()
+    started: Future[None] = Future()
+
+    def start_and_stay() -> None:
+        try:
+            start()
+        except BaseException as error:
+            return started.set_exception(error)
+        started.set_result(None)
+        threading.Event().wait()
+
+    threading.Thread(target=start_and_stay, name="mlcc_ray's Ray", daemon=True).start()
+    return started.result()
+
+
 def _join(ray: Any, address: str) -> None:
     from ray._private import ray_constants
 
@@ -174,10 +199,10 @@ def _environment(variables: dict[str, str]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _keeping_sigterm_handler() -> Iterator[None]:
-    """Ray replaces the program's handler with its own."""
+    """Ray replaces the program's handler with one that prints a stack trace."""
     handler = signal.getsignal(signal.SIGTERM)
     try:
         yield
     finally:
-        if callable(handler) and threading.current_thread() is threading.main_thread():
+        if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)

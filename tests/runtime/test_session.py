@@ -22,6 +22,7 @@ def test_a_first_script_on_one_cpu_works_silently_and_keeps_to_this_machine(tmp_
     (tmp_path / "pyproject.toml").write_text("[project]\nname='a'\nversion='1'\ndependencies=['not-to-be-built']")
     source = """
         import os, sys
+        from concurrent.futures import ThreadPoolExecutor
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         import psutil, ray, mlcc_ray, sibling
         from running import BOX, SMALL, assert_same
@@ -29,7 +30,9 @@ def test_a_first_script_on_one_cpu_works_silently_and_keeps_to_this_machine(tmp_
         assert not ray.is_initialized()
         before = dict(os.environ)
         options = SMALL | {"algorithm": "mlcc-sibi"}
-        assert_same(*(mlcc_ray.run(sibling.model, BOX, backend=b, **options) for b in ("ray", "inline")))
+        with ThreadPoolExecutor(1) as thread:  # Ray must outlive the thread that starts it.
+            result = thread.submit(mlcc_ray.run, sibling.model, BOX, **options).result()
+        assert_same(result, mlcc_ray.run(sibling.model, BOX, backend="inline", **options))
         assert ray.cluster_resources()["CPU"] == 1
         assert all(os.environ[name] == value for name, value in before.items())
 

@@ -14,6 +14,7 @@ import threadpoolctl
 from running import BOX, SMALL, assert_same, note, notes, sphere, wait_until
 
 import mlcc_ray
+from mlcc_ray.problems import cec2014
 from mlcc_ray.runtime import workers
 from mlcc_ray.runtime.session import available_cpus
 
@@ -51,6 +52,11 @@ def test_each_worker_evaluates_and_neither_result_nor_budget_depends_on_their_nu
     assert_same(run(model, backend=backend, workers=count, vectorized=vectorized, **options), run(**options))
     calls = notes(tmp_path / "log")
     assert len(calls) == 1003 and len(set(calls)) == count and str(os.getpid()) not in calls
+
+
+def test_eight_workers_on_any_cpus_give_a_benchmark_run_the_same_bits():
+    problem, options = cec2014(9, dim=10), {**SMALL, "backend": "inline"}
+    assert_same(mlcc_ray.run(problem, workers=8, **options), mlcc_ray.run(problem, **options))
 
 
 def test_the_other_worker_takes_over_the_batch_while_one_point_is_slow(tmp_path):
