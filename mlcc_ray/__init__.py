@@ -12,7 +12,9 @@ _EXPORTS = {
     "Layer": "mlcc_ray.core.layer",
     "Optimizer": "mlcc_ray.optimizer",
     "Result": "mlcc_ray.core.result",
+    "differential_evolution": "mlcc_ray.scipy_compat.function",
     "load_results": "mlcc_ray.experiments.store",
+    "report": "mlcc_ray.experiments.reporting.report",
     "run": "mlcc_ray.api",
     "sweep": "mlcc_ray.experiments.sweep",
 }
@@ -24,9 +26,11 @@ if TYPE_CHECKING:
     from mlcc_ray.core.container import CheckpointError as CheckpointError
     from mlcc_ray.core.layer import Layer as Layer
     from mlcc_ray.core.result import Result as Result
+    from mlcc_ray.experiments.reporting.report import report as report
     from mlcc_ray.experiments.store import load_results as load_results
     from mlcc_ray.experiments.sweep import sweep as sweep
     from mlcc_ray.optimizer import Optimizer as Optimizer
+    from mlcc_ray.scipy_compat.function import differential_evolution as differential_evolution
 
 __all__ = ["__version__", *_EXPORTS]
 

@@ -1,0 +1,1 @@
+"""SciPy's ``differential_evolution``, on this package's search."""
