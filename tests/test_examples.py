@@ -1,0 +1,71 @@
+"""Each example runs as a script and finds what it says."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mlcc_ray
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+VESSEL_OPTIMUM = 6059.714
+
+
+def run_example(name):
+    """The script's globals after it has run."""
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+
+def test_every_example_has_a_test():
+    tests = [name for name in globals() if name.startswith("test_")]
+    for path in EXAMPLES.glob("*.py"):
+        assert any(name.startswith(f"test_{path.stem}_") for name in tests), path.name
+
+
+def test_quickstart_reaches_the_global_minimum(local_ray, capsys):
+    result = run_example("quickstart")["result"]
+    assert result.stop == "target"
+    assert result.x == pytest.approx(np.zeros(5), abs=1e-4)
+    assert f"{result.nfev:,} evaluations" in capsys.readouterr().out
+
+
+def test_custom_layer_wins_its_share_and_survives_a_checkpoint(tmp_path):
+    example = run_example("custom_layer")
+    result = example["result"]
+    assert result.fun < 1e-6
+    assert result.layers == ["shade", "echo"]
+    assert example["wins"].min() > 0.1 * example["wins"].sum()
+
+    optimizer = mlcc_ray.Optimizer([(-100, 100)] * 10, example["algorithm"], max_evals=10_000, seed=1)
+    while not optimizer.done:
+        optimizer.tell([example["valley"](x) for x in optimizer.ask()])
+        if optimizer.result().nit == 20:
+            optimizer.save(tmp_path / "run.ckpt")
+            optimizer = mlcc_ray.Optimizer.load(tmp_path / "run.ckpt", example["algorithm"])
+    assert optimizer.result().fun == result.fun
+
+
+def test_fit_ode_recovers_the_rates(local_ray):
+    example = run_example("fit_ode")
+    assert example["result"].x == pytest.approx(example["TRUE_RATES"], rel=0.02)
+    assert example["result"].fun <= example["misfit"](example["TRUE_RATES"], example["observed"])
+
+
+def test_pressure_vessel_is_within_a_thousandth_of_the_optimum_in_nine_of_ten_seeds():
+    example = run_example("pressure_vessel")
+    results = [example["result"], *map(example["design"], range(2, 11))]
+    for result in results:
+        assert result.success
+        assert max(example["shortfalls"](result.x)) <= 0
+        assert not (result.x[:2] % 1).any()
+    assert sum(result.fun == pytest.approx(VESSEL_OPTIMUM, rel=1e-3) for result in results) >= 9
+
+
+def test_external_program_gives_the_result_of_one_call():
+    result = run_example("external_program")["result"]
+    direct = mlcc_ray.run(
+        lambda x: (x[0] - 1.5) ** 2 + (x[0] + x[1]) ** 2, [(-5, 5)] * 2, max_evals=1000, seed=1, backend="inline"
+    )
+    assert result.x == pytest.approx([1.5, -1.5], abs=0.01)
+    assert (result.x.tolist(), result.nfev) == (direct.x.tolist(), 1000)
