@@ -1,11 +1,12 @@
 """``mlcc-ray sweep``: many runs into one folder."""
 
 import re
-import signal
-import sys
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Option
+
+from mlcc_ray.cli.loading import load_object
+from mlcc_ray.cli.stopping import resumable
 
 Words = list[str] | None
 
@@ -51,16 +52,9 @@ def command(
         [item for word in words(problems) for item in _objects(word)] if problems else None,
     )
     plan = Plan([grid])
-    folder = open_folder(out).label
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop is like Ctrl-C.
-    try:
+    with resumable(out):
         computed = run_plan(plan, out, backend=backend, workers=workers, layer_actors=layer_actors, progress=progress)
-    except KeyboardInterrupt:
-        print(f"Interrupted. The finished runs are in {folder}; the same command continues.", file=sys.stderr)
-        raise Exit(130) from None
-    finally:
-        signal.signal(signal.SIGTERM, handler)
-    print(f"{plan.total:,} runs are in {folder}, {computed:,} of them computed now.")
+    print(f"{plan.total:,} runs are in {open_folder(out).label}, {computed:,} of them computed now.")
 
 
 def words(options: list[str]) -> list[str]:
@@ -83,7 +77,5 @@ def numbers(flag: str, options: Words) -> list[int] | None:
 
 
 def _objects(reference: str) -> list[Any]:
-    from mlcc_ray.cli.loading import load_object
-
     found = load_object(reference)
     return list(found) if isinstance(found, list | tuple) else [found]

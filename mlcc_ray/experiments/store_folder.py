@@ -112,10 +112,20 @@ def open_folder(location: Location) -> Folder:
         raise ValueError("The location of the results is empty. Use a path or an s3:// URL.")
     scheme, is_url, rest = text.partition("://")
     if is_url and scheme.lower() == "s3":
-        filesystem, path = fs.FileSystem.from_uri(f"s3://{rest}")
-        return _S3Folder(f"s3://{path}", filesystem, path.rstrip("/"))  # The URL itself may hold a secret.
+        return _open_s3(rest)
     if is_url:
         raise ValueError(f"Results cannot be kept at a {scheme}:// URL. Use a path or an s3:// URL.")
     if text.lower().startswith("s3:"):
         raise ValueError(f"{text!r} is not an S3 URL. Write s3://bucket/folder, as a string and not a Path.")
     return Folder(text, fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix())
+
+
+def _open_s3(address: str) -> Folder:
+    """The folder's name is taken literally, as the AWS command does. After "?" come PyArrow's options."""
+    place, mark, options = address.partition("?")
+    authority, _, key = place.partition("/")
+    if not authority:
+        raise ValueError("The s3:// URL names no bucket. Write s3://bucket/folder.")
+    filesystem, bucket = fs.FileSystem.from_uri(f"s3://{authority}{mark}{options}")
+    path = f"{bucket}/{key}".rstrip("/")
+    return _S3Folder(f"s3://{path}", filesystem, path)  # The URL as given may hold a secret.

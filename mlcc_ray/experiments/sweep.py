@@ -20,6 +20,7 @@ from mlcc_ray.experiments.sweep_recorder import Recorder
 from mlcc_ray.experiments.sweep_run import Runner
 from mlcc_ray.problems import Problem
 from mlcc_ray.runtime.pool_tasks import ATTEMPTS, InlinePool, Pool
+from mlcc_ray.runtime.session import import_ray
 
 
 def sweep(
@@ -121,7 +122,8 @@ def run_plan(
     runner = Runner(plan.series, layer_actors)
     pool: Pool = InlinePool(runner)
     if not inline:
-        from mlcc_ray.runtime.pool import ActorPool  # Loads Ray.
+        import_ray()
+        from mlcc_ray.runtime.pool import ActorPool
 
         pool = ActorPool(runner, limit)
     pace, first_traceback = _Pace(), ""

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
+from mlcc_ray.runtime.actor_team import ActorTeam, RemoteSeat
 from mlcc_ray.runtime.hosts import Actor, Site
-from mlcc_ray.runtime.remote import ActorTeam, RemoteSeat
 from mlcc_ray.runtime.shipping import pack
 
 
@@ -23,7 +23,8 @@ def layer_team(labels: Sequence[str]) -> Iterator[ActorTeam]:
             actor.load(pack(RemoteSeat))
         for actor in actors:
             actor.receive()
-        yield ActorTeam([actor.handle for actor in actors], labels)
+        with contextlib.closing(ActorTeam([actor.handle for actor in actors], labels)) as team:
+            yield team
         fit = True
     finally:
         for actor in actors:

@@ -160,6 +160,7 @@ def test_any_folder_name_works(tmp_path, name):
         ("", ValueError, "empty"),
         ("ftp://127.0.0.1/x", ValueError, "ftp://"),
         (Path("s3://bucket/x"), ValueError, "not a Path"),
+        ("s3://", ValueError, "no bucket"),
         (None, TypeError, "not a location"),
     ],
 )
