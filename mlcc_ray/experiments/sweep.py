@@ -154,6 +154,11 @@ def run_plan(
             f"the same sweep tries them again.\n{first_traceback}"
         )
         raise error
+    if gone := sum(plan.count_missing(store)):
+        raise OSError(
+            f"Files with {gone:,} of the runs were removed from {store.folder.label} during the sweep. "
+            "Start it again to compute those."
+        )
     return note.done
 
 

@@ -24,7 +24,7 @@ class Recorder:
         self._unsaved: list[Row] = []
         self._closing = threading.Event()
         self._error: Exception | None = None
-        self._thread = threading.Thread(target=self._keep_saving, name="mlcc-ray-store")
+        self._thread = threading.Thread(target=self._keep_saving, name="mlcc-ray-store", daemon=True)
 
     def __enter__(self) -> Self:
         self._save_note()  # Fails before any run if the folder cannot be written.

@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 
 import pytest
 from sweep_support import (
@@ -59,7 +60,7 @@ def test_without_a_terminal_progress_is_plain_lines_with_the_time_left(command, 
 
 
 def test_on_a_terminal_progress_is_a_bar(command, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
     _, _, err = command("sweep", "-a", "shade", "--functions", "1", *SMALL)
     assert "━" in err and "2 of 2 runs" in err

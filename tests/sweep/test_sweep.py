@@ -1,4 +1,6 @@
+import errno
 import itertools
+import os
 import platform
 import shutil
 import tracemalloc
@@ -10,6 +12,7 @@ import pytest
 from sweep_support import BOX, problem, raw_runs, results, sphere, stored, wait_for
 
 import mlcc_ray
+from mlcc_ray.experiments import sweep_recorder
 from mlcc_ray.experiments.plan import Grid, Plan
 from mlcc_ray.experiments.store import Store
 from mlcc_ray.experiments.store_folder import open_folder
@@ -174,6 +177,33 @@ def test_a_finished_run_is_stored_while_the_next_still_runs(sweep, tmp_path):
 
     sweep(problems=[problem(), problem(waiting, "slow")], runs=1)
     assert seen[0] == 1
+
+
+def test_runs_removed_during_a_sweep_are_not_silently_left_out(sweep, tmp_path):
+    def tidying(points):
+        for file in (tmp_path / "out").glob("runs-*"):
+            file.unlink()
+        return sphere(points)
+
+    sweep()
+    with pytest.raises(OSError, match="2 of the runs were removed"):
+        sweep(problems=problem(tidying), runs=3, max_evals=200)
+    assert len(sweep(runs=3)) == 3
+
+
+def test_a_full_disk_stops_the_sweep_before_its_runs_are_spent(sweep, tmp_path, monkeypatch):
+    def no_space(file):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def filling(points):
+        monkeypatch.setattr(os, "fsync", no_space)
+        return sphere(points)
+
+    sweep()
+    monkeypatch.setattr(sweep_recorder, "_FLUSH_SECONDS", 0.01)
+    with pytest.raises(OSError, match="No space left on device"):
+        sweep(problems=problem(filling), runs=1_000_000)
+    assert stored(tmp_path / "out") == 2
 
 
 def test_a_run_that_keeps_failing_is_reported_after_the_rest_finished(sweep, tmp_path):
