@@ -1,5 +1,7 @@
 """Other libraries' optimizers, behind one objective that counts evaluations itself."""
 
+import itertools
+
 import numpy as np
 
 MINION = {
@@ -29,13 +31,23 @@ class Counted:
         return values
 
 
+def on_lists(func):
+    """A batch function as minionpy calls it, with the quickest conversion that we found."""
+
+    def wrapped(points):
+        flat = np.fromiter(itertools.chain.from_iterable(points), float, len(points) * len(points[0]))
+        return func(flat.reshape(len(points), -1)).tolist()
+
+    return wrapped
+
+
 def run_minion(name, func, seed):
     import minionpy
 
     options = {} if name in RESTARTING else {"x_tol": -1.0, "f_tol": -1.0}
     bounds = [tuple(pair) for pair in func.problem.bounds.tolist()]
     method = getattr(minionpy, MINION[name])
-    method(lambda x: func(x).tolist(), bounds, maxevals=func.budget, seed=seed, options=options).optimize()
+    method(on_lists(func), bounds, maxevals=func.budget, seed=seed, options=options).optimize()
 
 
 def run_cma(name, func, seed):

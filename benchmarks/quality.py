@@ -1,7 +1,7 @@
 """Search quality beside other libraries. Needs the extra ``peers``.
 
     python benchmarks/quality.py cec2017 --dim 30 --runs 15
-    python benchmarks/quality.py bbob --dim 10 --evals 10000 --instances 6-15 --runs 1
+    python benchmarks/quality.py bbob --dim 10 --evals 10000 --instances 6-10 --runs 1
 
 Our presets run through ``mlcc_ray.sweep`` and the peers into a CSV file beside it, both resumably; the
 report joins the two. For BBOB it prints the share of 51 targets, from 1e2 to 1e-8, that each one reaches.
@@ -11,6 +11,7 @@ import argparse
 import csv
 import functools
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +21,23 @@ from threadpoolctl import threadpool_limits
 
 import mlcc_ray
 from mlcc_ray.cli.sweep import numbers
+from mlcc_ray.layers import CMAES, RDEx
+from mlcc_ray.presets import resolve
 from mlcc_ray.problems import SUITES, Problem
+from mlcc_ray.rules import Campaign
 
 RIVALS = ["minion-rdex", "minion-l-srtde", "minion-rcmaes", "minion-jso", "minion-arrde"]
 BBOB_RIVALS = ["cma", "minion-rcmaes", "minion-arrde", "minion-l-srtde", "minion-l-shade", "scipy"]
 COLUMNS = ["algorithm", "suite", "dim", "function", "run", "error", "nfev"]
 TARGETS = np.logspace(2, -8, 51)
+ABLATIONS = {
+    "no-scout": {"restarts": Campaign(scout=0)},
+    "no-joining": {"restarts": Campaign(share=0)},
+    "no-short-searches": {"restarts": Campaign(long=0)},
+    "no-injection": {"layers": [RDEx(), CMAES(inject=False)]},
+    "no-mirroring": {"layers": [RDEx(), CMAES(mirror=False)]},
+}
+"""Each is ``auto`` with one part taken out."""
 
 
 @functools.cache
@@ -93,8 +105,8 @@ def main():
     parser.add_argument("--evals", type=int, help="by default 10000 * dim")
     parser.add_argument("--runs", type=int, default=15)
     parser.add_argument("--functions", help="such as 1,3-10; by default all but CEC2017's withdrawn F2")
-    parser.add_argument("--instances", default="6-15", help="BBOB instances; auto was tuned on 1-5")
-    parser.add_argument("--algorithms", nargs="*", help="presets and peers: " + ", ".join(PEERS))
+    parser.add_argument("--instances", default="6-10", help="BBOB instances; auto was tuned on 1-5")
+    parser.add_argument("--algorithms", nargs="*", help="presets, or: " + ", ".join([*PEERS, *ABLATIONS]))
     parser.add_argument("--backend", default="ray", choices=["ray", "inline"])
     parser.add_argument("--out", type=Path, default=Path("results/quality"))
     options = parser.parse_args()
@@ -118,6 +130,7 @@ def main():
     if short := {row["algorithm"] for row in rows if row["nfev"] < 0.99 * budget}:
         print("Some runs of these stopped before their budget:", ", ".join(sorted(short)))
     if ours := [name for name in names if name not in PEERS]:
+        ours = [replace(resolve("auto"), name=name, **ABLATIONS[name]) if name in ABLATIONS else name for name in ours]
         table = mlcc_ray.sweep(
             ours, **what, runs=options.runs, max_evals=budget, out=folder / "sweep", backend=options.backend
         )

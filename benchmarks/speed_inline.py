@@ -6,6 +6,7 @@ import time
 import minionpy
 import numpy as np
 import pygmo
+from peers import on_lists
 from scipy.optimize import differential_evolution
 
 import mlcc_ray
@@ -63,7 +64,7 @@ def scipy_vectorised():
 def minion_lshade():
     def optimise(func):
         options = {"x_tol": -1.0, "f_tol": -1.0}
-        minionpy.LSHADE(lambda x: func(np.array(x)).tolist(), BOX, maxevals=BUDGET, options=options).optimize()
+        minionpy.LSHADE(on_lists(func), BOX, maxevals=BUDGET, options=options).optimize()
 
     return per_evaluation(optimise, sphere, BUDGET)
 

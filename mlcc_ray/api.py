@@ -68,7 +68,8 @@ def run(
     max_evals
         The number of points to evaluate, exactly; by default 10000 * D.
     population_size
-        A count, not a multiplier. By default the algorithm's own, cut to suit a small budget.
+        A count, not a multiplier. By default the algorithm's own, cut to suit a small budget. If given,
+        every restart begins with it too.
     seed
         One seed gives one result, on any backend and any number of workers. ``result.seed`` replays an
         unseeded run.
@@ -158,7 +159,8 @@ def run(
         if apart:
             from mlcc_ray.runtime.workers import plan_workers
 
-            evaluator = plan_workers(objective, workers, patience, resources, settings.population_size)
+            sizes = settings.population_size, settings.stage(1, 0).size
+            evaluator = plan_workers(objective, workers, patience, resources, *sizes)
         task = Task(settings, saved, seconds, callback is not None, objective.vectorized, evaluator)
         job: Running
         if on_ray:

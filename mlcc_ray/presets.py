@@ -8,11 +8,14 @@ from mlcc_ray import layers, rules
 from mlcc_ray._checks import one_of
 from mlcc_ray.core.algorithm import MLCC
 from mlcc_ray.layers import (
+    CMAES,
     EPSDE,
     IDE,
     JADE,
     JDE,
+    JSO,
     LSHADE,
+    LSRTDE,
     MIDE,
     MPEDE,
     SHADE,
@@ -20,10 +23,22 @@ from mlcc_ray.layers import (
     ClassicDE,
     CoBiDE,
     CoDE,
+    RDEx,
     SaDE,
     SinDE,
 )  # fmt: skip
-from mlcc_ray.rules import HDE, IPLS, LinearShrink, OneToOne, PerDimension
+from mlcc_ray.rules import (
+    HDE,
+    IPLS,
+    Campaign,
+    LinearShrink,
+    Logarithmic,
+    OneToOne,
+    PerDimension,
+    Restarts,
+    RootLog,
+    WinnerQueue,
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +62,8 @@ MLCCDE = replace(SI, population_size=PerDimension(2.5, 25))
 TIES = OneToOne(accept_ties=True)
 SHRINKING: dict[str, Any] = {"population_size": PerDimension(20), "sizing": LinearShrink()}
 
-_add("auto", "The best general choice of this release: mlccde", PAPER, MLCCDE)
+_add("auto", "The best general choice of this release: RDEx and CMA-ES, with restarts", "this package",
+     MLCC([RDEx(), CMAES()], population_size=Logarithmic(), survival=WinnerQueue(), restarts=Campaign()))  # fmt: skip
 
 _add("mlccde", "SHADE and IDE with the paper's tuned population", PAPER, MLCCDE)
 _add("mlcc-si", "SHADE and IDE, by the rules of the authors' program", PAPER, SI)
@@ -57,7 +73,7 @@ _add("mlcc-si-printed", "SHADE and IDE, by the paper's printed pseudocode", PAPE
 _add("mlcc-sbi", "SHADE and BiDE", PAPER, SBI)
 _add("mlcc-sibi", "SHADE, IDE and BiDE", PAPER, MLCC([SHADE(), IDE(), BiDE()], assignment=IPLS("switch")))
 _add("mlcc-l-si", "L-SHADE and M_IDE on a shrinking population", PAPER,
-     MLCC([LSHADE(), MIDE(memory_size=5, scope_per_dim=5)], assignment=IPLS(scope_per_dim=5)),
+     MLCC([LSHADE(), MIDE(scope_per_dim=5)], assignment=IPLS(scope_per_dim=5)),
      **SHRINKING)  # fmt: skip
 
 for _name, _summary, _assignment in [
@@ -80,8 +96,16 @@ _add("h-sbi", "SHADE and BiDE taking turns (HDE, reconstructed)", "Li et al. 201
 _add("shade", "F and CR from a history of successes", "Tanabe and Fukunaga 2013", MLCC([SHADE("parents")]))
 _add("l-shade", "SHADE on a shrinking population", "Tanabe and Fukunaga 2014",
      MLCC([LSHADE()], survival=TIES), **SHRINKING)  # fmt: skip
+_add("jso", "L-SHADE with schedules for F, CR and p", "Brest, Maucec and Boskovic 2017",
+     MLCC([JSO()], population_size=RootLog(), survival=TIES, sizing=LinearShrink()))  # fmt: skip
+_add("l-srtde", "F from the success rate, on a queue of winners", "Stanovov and Semenkin 2024",
+     MLCC([LSRTDE()], survival=WinnerQueue()), **SHRINKING)  # fmt: skip
+_add("rdex", "L-SRTDE with perturbation and ordered donors", "Tao et al. 2025",
+     MLCC([RDEx()], population_size=PerDimension(18), survival=WinnerQueue(), sizing=LinearShrink()))  # fmt: skip
+_add("cma-es", "CMA-ES whose restarts double the population", "Akimoto and Hansen 2020",
+     MLCC([CMAES()], population_size=Logarithmic(), survival=WinnerQueue(), restarts=Restarts(growth=2)))  # fmt: skip
 _add("ide", "Parameters and guides by each member's rank", "Tang, Dong and Liu 2015", MLCC([IDE()]))
-_add("m-ide", "IDE's operator with SHADE's history", PAPER, MLCC([MIDE()]))
+_add("m-ide", "IDE's operator with L-SHADE's history", PAPER, MLCC([MIDE()]))
 _add("bide", "SHADE's operator with bimodal F and CR", PAPER, MLCC([BiDE()]))
 _add("jde", "F and CR that evolve with each member", "Brest et al. 2006", MLCC([JDE()], population_size=100))
 _add("sade", "Four strategies, chosen by recent success", "Qin, Huang and Suganthan 2009",

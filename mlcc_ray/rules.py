@@ -1,7 +1,23 @@
-"""The coordinator's replaceable rules, for ``MLCC(assignment=..., survival=..., sizing=...)``."""
+"""The coordinator's replaceable rules, for ``MLCC(assignment=..., survival=..., sizing=..., restarts=...)``."""
 
-from mlcc_ray.core.assignment import HDE, IPLS, Assignment
-from mlcc_ray.core.sizing import FixedSize, LinearShrink, PerDimension
-from mlcc_ray.core.survival import OneToOne, Survival
+from mlcc_ray.core.assignment import HDE, IPLS, Assignment, Reinforce
+from mlcc_ray.core.restarts import Campaign, Restarts
+from mlcc_ray.core.sizing import FixedSize, LinearShrink, Logarithmic, PerDimension, RootLog
+from mlcc_ray.core.survival import OneToOne, Survival, WinnerQueue
 
-__all__ = ["HDE", "IPLS", "Assignment", "FixedSize", "LinearShrink", "OneToOne", "PerDimension", "Survival"]
+__all__ = [
+    "HDE",
+    "IPLS",
+    "Assignment",
+    "Campaign",
+    "FixedSize",
+    "LinearShrink",
+    "Logarithmic",
+    "OneToOne",
+    "PerDimension",
+    "Reinforce",
+    "Restarts",
+    "RootLog",
+    "Survival",
+    "WinnerQueue",
+]

@@ -9,10 +9,11 @@ from mlcc_ray._checks import whole_number
 from mlcc_ray.core.assignment import IPLS, Assignment
 from mlcc_ray.core.layer import Layer, label_of
 from mlcc_ray.core.parts import Part
+from mlcc_ray.core.restarts import Restarts
 from mlcc_ray.core.sizing import FixedSize, PerDimension
 from mlcc_ray.core.survival import OneToOne, Survival
 
-RULES = {"assignment": Assignment, "survival": Survival, "sizing": FixedSize}
+RULES = {"assignment": Assignment, "survival": Survival, "sizing": FixedSize, "restarts": Restarts}
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class MLCC:
     assignment: Assignment = field(default_factory=IPLS)
     survival: Survival = field(default_factory=OneToOne)
     sizing: FixedSize = field(default_factory=FixedSize)
+    restarts: Restarts | None = None
+    """By default one population gets the whole budget."""
 
     def __post_init__(self) -> None:
         example = "such as [SHADE(), IDE()] from mlcc_ray.layers"
@@ -53,7 +56,7 @@ class MLCC:
             size = whole_number("population_size", self.population_size, 1)
             object.__setattr__(self, "population_size", size)
         for rule, kind in RULES.items():
-            if not isinstance(getattr(self, rule), kind):
+            if not isinstance(getattr(self, rule), kind | None if rule == "restarts" else kind):
                 raise TypeError(
                     f"{rule}={getattr(self, rule)!r} must be an instance of mlcc_ray.rules.{kind.__name__}."
                 )

@@ -132,6 +132,25 @@ def _move_preferences(
 
 
 @dataclass
+class Reinforce(Assignment):
+    """The last layer takes a random share of the members from some point on; the others divide the rest."""
+
+    share: float = 0.5
+    after: float = 0.0
+    """The share of the budget that is spent before the last layer joins."""
+
+    def __post_init__(self) -> None:
+        real_number("share", self.share, 0, 1)
+        real_number("after", self.after, 0, 1)
+
+    def assign(self, view: View) -> list[Ints]:
+        size, others = len(view.order), self.layers - 1
+        taken = size if not others else int(self.share * size) if view.progress >= self.after else 0
+        members = np.arange(size) if taken in (0, size) and others < 2 else self.rng.permutation(size)
+        return [*(members[taken + m :: others].copy() for m in range(others)), members[:taken]]
+
+
+@dataclass
 class HDE(Assignment):
     """One layer at a time runs the whole population, and hands over after several poor generations.
 

@@ -8,9 +8,11 @@ import numpy as np
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.batch import Batch, evaluated, told_values, told_violations
 from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.restarts import CHECK_EVERY, Watch
 from mlcc_ray.core.result import Result, make_result
 from mlcc_ray.core.search import Search
 from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.sizing import FixedSize
 from mlcc_ray.core.team import InlineTeam, Team
 from mlcc_ray.core.trace import Trace
 
@@ -24,14 +26,27 @@ class Coordinator:
         self.ledger = Ledger(layers)
         self.trace = Trace(settings.population_size) if settings.trace else None
         self.batch: Batch | None = None
-        self.search = Search(
-            settings.algorithm,
-            team or InlineTeam(layers),
-            settings.space.search_box(),
-            settings.population_size,
-            settings.max_evals,
-            np.random.SeedSequence(settings.seed),
-        )
+        self.team = team or InlineTeam(layers)
+        self._begin_search(0, 0)
+
+    def _begin_search(self, number: int, spent: int) -> None:
+        settings = self.settings
+        seed = np.random.SeedSequence(settings.seed, spawn_key=(0, number) if number else ())
+        box = settings.space.search_box()
+        self.search = Search(settings.algorithm, self.team, box, settings.stage(number, spent), seed)
+        self.restarts = number
+        self.watch = None
+        if settings.algorithm.restarts is not None:
+            to_beat = self.ledger.fun if self.ledger.violation == 0 else np.inf
+            self.watch = Watch(to_beat, patient=type(self.search.sizing) is not FixedSize)
+
+    def _search_is_over(self) -> bool:
+        search = self.search
+        if search.spent == search.budget:
+            return True
+        if self.watch is None or search.tolerance or not search.generation or search.generation % CHECK_EVERY:
+            return False
+        return self.watch.is_over(search.population, search.generation, search.setup.upper - search.setup.lower)
 
     @property
     def nfev(self) -> int:
@@ -48,8 +63,10 @@ class Coordinator:
         if self.batch is None:
             if self.done:
                 raise RuntimeError("The run is over, so there is nothing to ask. Check `done`; call result().")
-            search = self.search
-            self.batch = search.next_batch() if search.spent else search.first_batch(self.settings.x0)
+            if self._search_is_over():
+                self._begin_search(self.restarts + 1, self.ledger.nfev)
+            x0 = None if self.restarts else self.settings.x0
+            self.batch = self.search.next_batch() if self.search.spent else self.search.first_batch(x0)
         return self.settings.space.decode(self.batch.points)
 
     def tell(self, values: Any, violations: Any = None) -> None:
@@ -58,7 +75,7 @@ class Coordinator:
         values = told_values(values, len(batch.points))
         if violations is not None:
             violations = told_violations(violations, len(batch.points))
-        if self.ledger.nfev and (violations is None) != (self.search.population.violations is None):
+        if self.ledger.nfev and (violations is not None) != self.ledger.constrained:
             raise ValueError("Pass violations to every tell of a run, or to none. Use 0 for a feasible point.")
         trials, failures = evaluated(batch.points, values, violations)
         wins = self.search.settle(batch, trials, self.trace)
@@ -92,12 +109,16 @@ class Coordinator:
         return result
 
     def get_state(self) -> dict[str, Any]:
-        parts = {"ledger": self.ledger, "search": self.search, "batch": self.batch, "trace": self.trace}
-        return {name: part.get_state() for name, part in parts.items() if part is not None}  # type: ignore[attr-defined]
+        parts: dict[str, Any] = {name: getattr(self, name) for name in ("ledger", "search", "batch", "trace", "watch")}
+        return {name: part.get_state() for name, part in parts.items() if part} | {"restarts": self.restarts}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.ledger.set_state(state["ledger"])
+        if state["restarts"]:
+            self._begin_search(state["restarts"], self.ledger.nfev - state["search"]["counts"]["spent"])
         self.search.set_state(state["search"])
+        if self.watch is not None:
+            self.watch.set_state(state["watch"])
         if self.trace is not None:
             self.trace.set_state(state["trace"])
         if "batch" in state:

@@ -10,6 +10,7 @@ import numpy as np
 from mlcc_ray._types import Floats
 
 STARTING_QUANTILE = 0.2
+CAPPING_QUANTILE = 0.8
 CLOSED_AT = 0.5
 """The share of the budget after which the tolerance is 0."""
 CLOSING_POWER = 5
@@ -21,8 +22,15 @@ def starting_tolerance(violations: Floats) -> float:
     return float(measured[int(STARTING_QUANTILE * len(measured))]) if len(measured) and measured[0] else 0.0
 
 
-def tolerance_at(start: float, progress: float) -> float:
-    return start * (1 - progress / CLOSED_AT) ** CLOSING_POWER if progress < CLOSED_AT else 0.0
+def tolerance_at(start: float, progress: float, violations: Floats) -> float:
+    """The schedule's tolerance, but so low that a fifth of the members exceed it.
+
+    Without that cap, a population that converges faster than the schedule collapses outside the feasible set.
+    """
+    if progress >= CLOSED_AT:
+        return 0.0
+    cap = np.sort(violations)[int(CAPPING_QUANTILE * len(violations))]
+    return min(start * (1 - progress / CLOSED_AT) ** CLOSING_POWER, float(cap))
 
 
 def scores(values: Floats, violations: Floats, tolerance: float) -> Floats:

@@ -39,6 +39,10 @@ class View:
     """The first generation of trials is 1."""
     progress: float
     """The share of the budget that is spent."""
+    elite: Floats | None = None
+    """(NP, D) the best points so far, best first, under a survival rule that can lose them; else None."""
+    elite_values: Floats | None = None
+    """(NP,) their values, on the scale of ``values``."""
 
 
 @dataclass(slots=True)
@@ -47,6 +51,8 @@ class Feedback:
 
     targets: Ints
     """(n,) the member that each trial met."""
+    values: Floats
+    """(n,) the trials' values, as in :class:`View`. Under constraints their scale holds for this feedback only."""
     accepted: Bools
     """(n,) whether the trial beat that member, even if another layer's trial was better still."""
     gains: Floats
@@ -57,6 +63,8 @@ class Feedback:
     """(k, D) what stood in those rows."""
     winners: Floats
     """(k, D) what stands there now."""
+    winner_values: Floats
+    """(k,) their values, on the scale of ``values``."""
     improvements: Floats
     """(k,) the gains of those winners."""
     survivors: Ints | None = None

@@ -15,6 +15,7 @@ class Ledger(Stateful):
     def __init__(self, layers: int) -> None:
         self.layers = layers
         self.nfev = 0
+        self.constrained = False
         self.failures = 0
         self.generations = 0
         self.x: Floats | None = None
@@ -25,6 +26,7 @@ class Ledger(Stateful):
     def enter(self, batch: Population, failures: int) -> None:
         """Count evaluated points, and keep the best of them if it beats the best so far."""
         self.nfev += len(batch.values)
+        self.constrained = batch.violations is not None
         self.failures += failures
         row = batch.best()
         fun = float(batch.values[row])

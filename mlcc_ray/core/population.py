@@ -41,6 +41,16 @@ class Population(Stateful):
         violations = None if self.violations is None else self.violations[rows]
         return Population(self.points.take(rows, 0), self.values[rows], violations)
 
+    def joined(self, others: "Population") -> "Population":
+        violations = None if self.violations is None else np.append(self.violations, others.violations)  # type: ignore[arg-type]
+        return Population(
+            np.concatenate([self.points, others.points]), np.concatenate([self.values, others.values]), violations
+        )
+
+    def leaders(self, count: int, tolerance: float) -> "Population":
+        """The best ``count`` members, best first."""
+        return self.subset(rank(self.scores(tolerance))[0][:count])
+
     def best(self) -> int:
         """The row with the least violation and, among those, the lowest value."""
         if self.violations is None:

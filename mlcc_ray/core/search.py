@@ -12,6 +12,7 @@ from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.population import Population, rank
+from mlcc_ray.core.restarts import Stage
 from mlcc_ray.core.selection import judge
 from mlcc_ray.core.team import Team
 from mlcc_ray.core.trace import Trace
@@ -21,22 +22,23 @@ class Search:
     """Deals a population out to the layers, and lets their trials compete with it."""
 
     def __init__(
-        self, algorithm: MLCC, team: Team, box: tuple[Floats, Floats], size: int, budget: int,
-        seed: np.random.SeedSequence,
-    ) -> None:  # fmt: skip
+        self, algorithm: MLCC, team: Team, box: tuple[Floats, Floats], stage: Stage, seed: np.random.SeedSequence
+    ) -> None:
         self.team = team
-        self.budget = budget
-        self.setup = Setup(*box, size, algorithm.sizing.generations(size, budget))
+        self.budget = stage.budget
+        self.assignment = copy.deepcopy(stage.assignment or algorithm.assignment)
+        self.survival = copy.deepcopy(algorithm.survival)
+        self.sizing = copy.deepcopy(stage.sizing or algorithm.sizing)
+        self.setup = Setup(*box, stage.size, self.sizing.generations(stage.size, stage.budget))
         self.least = max(layer.min_population for layer in algorithm.layers)
         self.layer_numbers = np.arange(len(algorithm.layers))
         self.nothing: list[tuple[Any, ...]] = [()] * len(algorithm.layers)
         self.first_seed, own_seed, *layer_seeds = seed.spawn(2 + len(algorithm.layers))
-        self.assignment = copy.deepcopy(algorithm.assignment)
-        self.survival = copy.deepcopy(algorithm.survival)
-        self.sizing = copy.deepcopy(algorithm.sizing)
         self.assignment.start(self.setup, len(algorithm.layers), np.random.default_rng(own_seed))
+        self.survival.start()
         team.call("start", [(one, self.setup, own) for one, own in zip(algorithm.layers, layer_seeds, strict=True)])
         self.population = Population(np.empty((0, len(box[0]))), np.empty(0), None)
+        self.elite = self.population.subset(np.empty(0, np.int64))
         self.generation = 0
         self.spent = 0
         self.first_tolerance = 0.0
@@ -53,9 +55,7 @@ class Search:
 
     def next_batch(self) -> Batch:
         """Every layer's trials, cut off where the budget ends."""
-        scores = self.population.scores(self.tolerance)
-        progress = self.spent / self.budget
-        view = View(self.population.points, scores, *rank(scores), self.generation + 1, progress)
+        view = self._view()
         assigned = self.assignment.assign(view)
         proposals = self.team.propose(view, assigned)
         self.generation += 1
@@ -71,6 +71,15 @@ class Search:
             points, targets = points[:left], targets[:left]
         return Batch(points, targets, counts)
 
+    def _view(self) -> View:
+        elite = best = None
+        if self.survival.loses_members:
+            elite, (scores, best) = self.elite.points, self.population.scores_beside(self.elite, self.tolerance)
+        else:
+            scores = self.population.scores(self.tolerance)
+        progress = self.spent / self.budget
+        return View(self.population.points, scores, *rank(scores), self.generation + 1, progress, elite, best)
+
     def settle(self, batch: Batch, trials: Population, trace: Trace | None) -> list[int]:
         """Select, teach the layers and resize. Returns how many places each layer's trials won."""
         self.spent += len(trials.values)
@@ -78,6 +87,9 @@ class Search:
             self.population = trials
             if trials.violations is not None:
                 self.tolerance = self.first_tolerance = starting_tolerance(trials.violations)
+            if self.survival.loses_members:
+                self.elite = trials.leaders(len(trials.values), self.tolerance)
+                self.population = trials.leaders(len(trials.values), self.tolerance)
             return batch.counts
         old, new = self.population.scores_beside(trials, self.tolerance)
         layers = self.layer_numbers.repeat(batch.counts)
@@ -86,15 +98,18 @@ class Search:
             trace.note(self.generation, old, new, contest, self.team.call("parameters", self.nothing))
         winners, rows = self.survival.place(contest)
         parents, children = self.population.admit(trials, winners, rows)
-        if self.first_tolerance:
-            self.tolerance = tolerance_at(self.first_tolerance, self.spent / self.budget)
+        if self.first_tolerance and self.population.violations is not None:
+            self.tolerance = tolerance_at(self.first_tolerance, self.spent / self.budget, self.population.violations)
         if self.spent < self.budget:  # The last generation may be incomplete, and nothing follows it.
             self.assignment.update(contest, winners, rows)
-            shared = (rows, parents, children, contest.gains[winners], self._shrink())
-            feedbacks, start = [], 0
+            shared = (rows, parents, children, new[winners], contest.gains[winners], self._shrink())
+            if self.survival.loses_members:
+                candidates = self.elite.joined(trials.subset(winners))
+                self.elite = candidates.leaders(len(self.population.values), self.tolerance)
+            feedbacks, targets, start = [], batch.targets, 0
             for count in batch.counts:
                 own = slice(start, start := start + count)
-                feedbacks.append(Feedback(batch.targets[own], contest.accepted[own], contest.gains[own], *shared))
+                feedbacks.append(Feedback(targets[own], new[own], contest.accepted[own], contest.gains[own], *shared))
             self.team.learn(feedbacks)
         wins: list[int] = np.bincount(layers[winners], minlength=len(batch.counts)).tolist()
         return wins
@@ -120,7 +135,7 @@ class Search:
         self.team.call("set_state", [(layer,) for layer in state["layers"]])
 
     def _parts(self) -> dict[str, Stateful]:
-        return {name: getattr(self, name) for name in ("population", "assignment", "survival", "sizing")}
+        return {name: getattr(self, name) for name in ("population", "elite", "assignment", "survival", "sizing")}
 
 
 def _joined(parts: list[Any]) -> Any:

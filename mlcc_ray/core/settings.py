@@ -1,13 +1,14 @@
 """Everything that decides a run, checked once."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mlcc_ray._checks import real_number, whole_number
 from mlcc_ray._types import Floats
 from mlcc_ray.core.algorithm import MLCC
 from mlcc_ray.core.layer import label_of
+from mlcc_ray.core.restarts import Stage
 from mlcc_ray.core.space import Space, make_space
 
 EVALS_PER_DIM = 10_000
@@ -25,6 +26,8 @@ class Settings:
     algorithm: MLCC
     max_evals: int
     population_size: int
+    size_kept: bool
+    """Whether restarts must use ``population_size`` too, because the user chose it."""
     seed: int
     seed_given: bool
     x0: Floats | None
@@ -34,6 +37,16 @@ class Settings:
     @property
     def dim(self) -> int:
         return len(self.space.lower)
+
+    def stage(self, number: int, spent: int) -> Stage:
+        """The search that follows ``number`` others, which used ``spent`` evaluations."""
+        left, first = self.max_evals - spent, self.population_size
+        if self.algorithm.restarts is None:
+            return Stage(first, left)
+        stage = self.algorithm.restarts.stage(number, self.dim, first, left)
+        size = min(stage.size, most_members(self.dim), stage.budget // FEWEST_GENERATIONS)
+        size = first if self.size_kept or not number else max(size, first)
+        return replace(stage, size=size, budget=min(max(stage.budget, FEWEST_GENERATIONS * size), left))
 
 
 def check_settings(
@@ -63,6 +76,7 @@ def check_settings(
         algorithm=algorithm,
         max_evals=budget,
         population_size=_population(algorithm, population_size, dim, budget, 0 if starts is None else len(starts)),
+        size_kept=population_size is not None and algorithm.restarts is not None,
         seed=secrets.randbits(53) if seed is None else whole_number("seed", seed, 0),
         seed_given=seed is not None,
         x0=starts,
@@ -71,12 +85,16 @@ def check_settings(
     )
 
 
+def most_members(dim: int) -> int:
+    return min(MAX_POPULATION, MAX_COORDINATES // dim)
+
+
 def _population(algorithm: MLCC, asked: int | None, dim: int, budget: int, starts: int) -> int:
     neediest = max(algorithm.layers, key=lambda layer: layer.min_population)
-    least, most = neediest.min_population, min(MAX_POPULATION, MAX_COORDINATES // dim)
+    least, most = neediest.min_population, most_members(dim)
     if asked is None:
         rule = algorithm.population_size
-        usual = rule if isinstance(rule, int) else rule.members(dim, budget)
+        usual = rule if isinstance(rule, int) else rule.members(dim)
         size = max(min(usual, most, budget // FEWEST_GENERATIONS), least, starts)
     else:
         size = whole_number("population_size", asked, 1)

@@ -25,8 +25,29 @@ class PerDimension(Part):
         real_number("factor", self.factor, 0, 1e6)
         real_number("plus", self.plus, 0, 1e6)
 
-    def members(self, dim: int, max_evals: int) -> int:
+    def members(self, dim: int) -> int:
         return max(SMALLEST_DEFAULT, round_half_up(self.factor * dim + self.plus))
+
+
+@dataclass
+class RootLog(PerDimension):
+    """jSO's default population: ``factor * sqrt(D) * ln(D) + plus`` members, and at least 20."""
+
+    factor: float = 25
+
+    def members(self, dim: int) -> int:
+        return max(SMALLEST_DEFAULT, round_half_up(self.factor * math.sqrt(dim) * math.log(dim) + self.plus))
+
+
+@dataclass
+class Logarithmic(PerDimension):
+    """CMA-ES's default population: ``factor * ln(D) + plus`` members, and at least 6."""
+
+    factor: float = 3
+    plus: float = 4
+
+    def members(self, dim: int) -> int:
+        return max(6, int(self.factor * math.log(dim) + self.plus))
 
 
 @dataclass

@@ -3,20 +3,44 @@
 from mlcc_ray.core.layer import Feedback, Layer, Setup, View
 from mlcc_ray.layers.bide import BiDE
 from mlcc_ray.layers.classic import ClassicDE
+from mlcc_ray.layers.cmaes import CMAES
 from mlcc_ray.layers.cobide import CoBiDE
 from mlcc_ray.layers.code import CoDE
 from mlcc_ray.layers.epsde import EPSDE
 from mlcc_ray.layers.ide import IDE
 from mlcc_ray.layers.jade import JADE
 from mlcc_ray.layers.jde import JDE
+from mlcc_ray.layers.jso import JSO
 from mlcc_ray.layers.lshade import LSHADE
+from mlcc_ray.layers.lsrtde import LSRTDE
 from mlcc_ray.layers.mide import MIDE
 from mlcc_ray.layers.mpede import MPEDE
+from mlcc_ray.layers.rdex import RDEx
 from mlcc_ray.layers.sade import SaDE
 from mlcc_ray.layers.shade import SHADE
 from mlcc_ray.layers.sinde import SinDE
 
 __all__ = [
-    "EPSDE", "IDE", "JADE", "JDE", "LSHADE", "MIDE", "MPEDE", "SHADE", "BiDE", "ClassicDE", "CoBiDE", "CoDE",
-    "Feedback", "Layer", "SaDE", "Setup", "SinDE", "View",
+    "CMAES",
+    "EPSDE",
+    "IDE",
+    "JADE",
+    "JDE",
+    "JSO",
+    "LSHADE",
+    "LSRTDE",
+    "MIDE",
+    "MPEDE",
+    "SHADE",
+    "BiDE",
+    "ClassicDE",
+    "CoBiDE",
+    "CoDE",
+    "Feedback",
+    "Layer",
+    "RDEx",
+    "SaDE",
+    "Setup",
+    "SinDE",
+    "View",
 ]  # fmt: skip

@@ -36,9 +36,9 @@ def pbest_donors(
     p is uniform in its range. The third is drawn from the population and the archive together.
     """
     n = len(targets)
-    drawn = np.empty(n, np.int64), np.empty(n, np.int64), np.empty((n, x.shape[1]))
-    _fill_pbest(stream, x, archive.points, archive.size, order, targets, *p, *drawn)
-    return drawn
+    pbest, first, second = np.empty(n, np.int64), np.empty(n, np.int64), np.empty((n, x.shape[1]))
+    _fill_pbest(stream, x, archive.points, archive.size, order, targets, p[0], p[1], pbest, first, second)
+    return pbest, first, second
 
 
 @loop

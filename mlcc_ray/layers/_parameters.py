@@ -36,7 +36,7 @@ def normal_within_unit(stream: Stream, centre: float, deviation: float) -> float
 
 
 @loop
-def _draw_from_slots(stream: Stream, slots: Floats, F: Floats, CR: Floats) -> None:
+def draw_from_slots(stream: Stream, slots: Floats, F: Floats, CR: Floats) -> None:
     for t in range(len(F)):
         slot = below(stream, len(slots))
         F[t] = cauchy_F(stream, slots[slot, 0])
@@ -71,7 +71,7 @@ class Centres(Stateful):
     def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
         """F and CR for each of ``count`` trials, around the centres of a random row."""
         F, CR = np.empty(count), np.empty(count)
-        _draw_from_slots(stream, self.slots, F, CR)
+        draw_from_slots(stream, self.slots, F, CR)
         return F, CR
 
 

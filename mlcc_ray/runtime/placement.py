@@ -10,21 +10,25 @@ MOST_PER_CPU = 16
 _CALLER = 4  # The stack level of whoever called `run`.
 
 
-def place(workers: int, asked: Mapping[str, float], population: int) -> tuple[int, dict[str, float]]:
-    """The number of workers and the resources of each. Refuses what Ray could never provide."""
+def place(workers: int, asked: Mapping[str, float], population: int, largest: int) -> tuple[int, dict[str, float]]:
+    """The number of workers and the resources of each. Refuses what Ray could never provide.
+
+    ``population`` is the size at the start, and ``largest`` the size that restarts may bring.
+    """
     nodes = [node["Resources"] for node in session.connect().nodes() if node["Alive"]]
     cpus = int(sum(node.get("CPU", 0) for node in nodes))
     private = session.is_private()
     each = {"CPU": 1.0, **asked}
     if workers == -1:
-        workers = max(1, min(_room(nodes, each), cpus, population))
-    elif workers > population:
+        workers = max(1, min(_room(nodes, each), cpus, largest))
+    if workers > population:
+        effect = "only that many start" if largest == population else "some wait for a restart with more members"
         warnings.warn(
-            f"workers={workers} cannot all be kept busy by a population of {population}, so only that many "
-            "start. Raise population_size to use more.",
+            f"workers={workers} cannot all be kept busy by a population of {population}, so {effect}. "
+            "Raise population_size to use more.",
             stacklevel=_CALLER,
         )
-        workers = population
+        workers = min(workers, largest)
     if not private and _room([session.growth_limits()], each) >= workers > _room(nodes, each):
         return workers, each
     if workers > MOST_PER_CPU * max(cpus, 1):

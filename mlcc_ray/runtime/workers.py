@@ -52,12 +52,12 @@ class Plan:
 
 
 def plan_workers(
-    objective: Objective, workers: int, timeout: float, resources: dict[str, float], population: int
+    objective: Objective, workers: int, timeout: float, resources: dict[str, float], population: int, largest: int
 ) -> Callable[[], "Workers"]:
     """Check in the caller's process all that can be, and return what starts the workers in any."""
     remedy = "Pass a function that builds what cannot be pickled, with factory=True."
     parcel = ship(functools.partial(Evaluation, objective), "The objective, its args or a constraint", remedy)
-    count, each = place(workers, resources, population)
+    count, each = place(workers, resources, population, largest)
     constrained = objective.constraints is not None
     plan = Plan(parcel, Site.here(), count, each, timeout, objective.vectorized, objective.skip, constrained)
     return functools.partial(Workers, plan)

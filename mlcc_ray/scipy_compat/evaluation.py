@@ -66,7 +66,7 @@ def open_energies(
     from mlcc_ray.runtime.workers import plan_workers
 
     objective = Objective(PointFunction(func, args), (), None, vectorized=False, skip=False, factory=False)
-    with contextlib.closing(plan_workers(objective, workers, math.inf, {}, size)()) as evaluator:
+    with contextlib.closing(plan_workers(objective, workers, math.inf, {}, size, size)()) as evaluator:
         yield Energies(func, args, False, functools.partial(_on_workers, evaluator))
 
 

@@ -1,0 +1,105 @@
+"""When a search is over with budget left, and what the next one looks like."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcc_ray._checks import real_number
+from mlcc_ray.core.assignment import Assignment, Reinforce
+from mlcc_ray.core.parts import Part, Stateful
+from mlcc_ray.core.population import Population
+from mlcc_ray.core.sizing import FixedSize, LinearShrink, round_half_up
+
+CHECK_EVERY = 4
+"""Generations between two looks at the population."""
+ROUNDING = 1e-13
+"""Relative differences up to this are noise."""
+PATIENCE = 100
+"""Generations without a better point that end a search with no schedule to finish."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One search of a run. A rule that is None is the algorithm's own."""
+
+    size: int
+    budget: int
+    assignment: Assignment | None = None
+    sizing: FixedSize | None = None
+
+
+@dataclass
+class Restarts(Part):
+    """Start afresh on the remaining budget when the population has collapsed or stalled."""
+
+    growth: float = 1.0
+    """The factor by which each restart enlarges the population, unless the user set its size."""
+
+    def __post_init__(self) -> None:
+        real_number("growth", self.growth, 1, 10)
+
+    def stage(self, number: int, dim: int, first_size: int, left: int) -> Stage:
+        """Plan search ``number``, counted from 0, with ``left`` evaluations to go."""
+        return Stage(round_half_up(first_size * math.exp(min(number * math.log(self.growth), 20))), left)
+
+
+@dataclass
+class Campaign(Restarts):
+    """The plan of ``auto``, for a differential evolution followed by CMA-ES. See docs/auto.md.
+
+    A quick scout comes first. Then come long searches, in which the DE explores and CMA-ES joins halfway,
+    and short ones led by CMA-ES once too little budget is left for that.
+    """
+
+    scout: int = 600
+    """The scout's evaluations per variable, if a long search is to follow. 0 leaves the scout out."""
+    long: int = 2000
+    """The fewest evaluations per variable that a long search needs."""
+    share: float = 0.4
+    """The share of the members that CMA-ES takes in the second half of a long search."""
+
+    def __post_init__(self) -> None:
+        real_number("scout", self.scout, 0)
+        real_number("long", self.long, 0)
+        real_number("share", self.share, 0, 1)
+
+    def stage(self, number: int, dim: int, first_size: int, left: int) -> Stage:
+        per_dim = left / dim
+        if number == 0 and self.scout:
+            budget = round(self.scout * dim) if per_dim >= self.scout + self.long else left
+            return Stage(first_size, budget, Reinforce(share=1.0), FixedSize())
+        if per_dim < self.long:
+            return Stage(max(first_size, round(per_dim / 8)), left, Reinforce(share=1.0), LinearShrink(first_size))
+        # Searches double in length, so that a huge budget which time or a target will end still gives results.
+        planned = 10_000 * 2 ** min(max(number - 1, 0), 40)
+        per_dim = per_dim if per_dim < 1.5 * planned else planned
+        size = max(first_size, round(18 * dim * math.sqrt(per_dim / 10_000)))
+        return Stage(size, round(per_dim * dim), Reinforce(self.share, after=0.5), LinearShrink())
+
+
+class Watch(Stateful):
+    """Decides that a search is over. A ``patient`` one has a schedule, and may stall on the way."""
+
+    def __init__(self, to_beat: float, patient: bool) -> None:
+        self.to_beat = to_beat
+        """The best feasible value of earlier searches."""
+        self.patient = patient
+        self.best = (math.inf, math.inf)
+        self.improved_at = 0
+
+    def is_over(self, members: Population, generation: int, widths: np.ndarray) -> bool:
+        row = members.best()
+        violation = 0.0 if members.violations is None else float(members.violations[row])
+        value = float(members.values[row])
+        if (violation, value) < self.best:
+            self.best, self.improved_at = (violation, value), generation
+        if not self.patient and generation - self.improved_at > PATIENCE:
+            return True
+        if all((np.ptp(rows, axis=0) <= ROUNDING * widths).all() for rows in (members.points[:2], members.points)):
+            return True
+        if members.violations is not None and members.violations.max() > violation * (1 + ROUNDING):
+            return False
+        spread = float(members.values.max()) - value
+        # Either rounding is all that tells the members apart, or they have settled far above an earlier best.
+        return spread <= ROUNDING * abs(value) or spread < 0.01 * (value - self.to_beat)

@@ -1,0 +1,89 @@
+"""CMA-ES as a layer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.layer import Feedback, Layer, Setup, View
+from mlcc_ray.layers._blas import one_thread
+from mlcc_ray.layers._gaussian import Gaussian
+
+FEWEST_SAMPLES = 4
+"""A generation with fewer teaches it nothing."""
+
+
+@dataclass
+class CMAES(Layer):
+    """Samples from a Gaussian whose mean, size and shape follow its own better samples (Hansen 2016).
+
+    Learns the problem's scaling and correlations, so it is the fastest layer on smooth, ill-conditioned
+    problems, and with many members it sees through regular ripples. It starts from the population as it
+    is at its first turn. Its samples compete with their targets like any trial, and another layer's
+    winner that beats all its samples is injected as one (Hansen 2011). A sample outside the box is
+    evaluated on the boundary, and ranked lower the farther out it was.
+    """
+
+    label = "cma-es"
+
+    mirror: bool = True
+    """Sample in opposite pairs, along orthogonal directions if there are enough."""
+    inject: bool = True
+    """Learn from other layers' winners."""
+
+    def start(self, setup: Setup, rng: np.random.Generator) -> None:
+        super().start(setup, rng)
+        self.free = np.flatnonzero(setup.lower < setup.upper)
+        self.gaussian = Gaussian(len(self.free))
+        self.placed = False
+
+    def propose(self, view: View, targets: Ints) -> Floats:
+        lower, upper, gaussian = self.setup.lower, self.setup.upper, self.gaussian
+        if not len(self.free):
+            return view.population[targets]
+        with one_thread():
+            if not self.placed:
+                better = self._unit(view.population[view.order[: len(view.order) // 2]])
+                gaussian.place(better, uniform=view.generation == 1)
+                self.placed = True
+            self.z = self._samples(len(targets))
+            unit = gaussian.mean + gaussian.steps(self.z)
+        self.excess = None
+        if unit.min() < 0 or unit.max() > 1:
+            inside = unit.clip(0, 1)
+            self.excess, unit = np.square((unit - inside) / gaussian.scales).mean(axis=1), inside
+        if len(self.free) < len(lower):
+            whole = np.zeros((len(unit), len(lower)))
+            whole[:, self.free], unit = unit, whole
+        unit *= upper - lower
+        unit += lower
+        return np.minimum(unit, upper, out=unit)
+
+    def learn(self, feedback: Feedback) -> None:
+        if not self.placed:
+            return
+        order = feedback.values.argsort(kind="stable")
+        best = feedback.values[order[0]]
+        if self.excess is not None:
+            order = order[(np.arange(len(order)) / len(order) + self.excess[order]).argsort(kind="stable")]
+        z = self.z.take(order, 0)
+        with one_thread():
+            if self.inject and feedback.winner_values.min(initial=np.inf) < best:
+                foreign = self._unit(feedback.winners[feedback.winner_values.argmin()])
+                z = np.vstack([self.gaussian.whitened(foreign - self.gaussian.mean), z])
+            if len(z) >= FEWEST_SAMPLES:
+                self.gaussian.update(z)
+
+    def _unit(self, points: Floats) -> Floats:
+        """The free variables, each on a scale from 0 to 1."""
+        lower, upper = self.setup.lower[self.free], self.setup.upper[self.free]
+        return (points[..., self.free] - lower) / (upper - lower)
+
+    def _samples(self, count: int) -> Floats:
+        dim, half = len(self.free), (count + 1) // 2
+        if not self.mirror:
+            return self.rng.standard_normal((count, dim))
+        z = self.rng.standard_normal((half, dim))
+        if half <= dim:
+            z = np.linalg.qr(z.T)[0].T * np.sqrt(np.square(z).sum(axis=1, keepdims=True))
+        return np.concatenate([z, -z[: count - half]])

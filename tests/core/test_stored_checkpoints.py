@@ -1,0 +1,27 @@
+"""Checkpoints that earlier releases wrote must go on as they would have.
+
+Each sample was saved between an ask and its tell, on the sphere with the constraint x[0] >= 1.
+Never regenerate them: a new format adds a folder, and a migration for these.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from asktell import drive
+
+from mlcc_ray import Optimizer
+
+SAMPLES = Path(__file__).parent / "checkpoints_1"
+EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_stored_checkpoint_opens_whole_and_continues(name):
+    optimizer, expected = Optimizer.load(SAMPLES / f"{name}.ckpt"), EXPECTED[name]
+    result = optimizer.result()
+    assert (result.algorithm, result.nfev, result.fun) == (name, expected["nfev"], expected["fun"])
+    assert result.history["nfev"][-1] == expected["nfev"]
+    points = np.concatenate(drive(optimizer, violations=lambda x: 1 - x[:, 0], batches=4))
+    assert points.mean(axis=0) == pytest.approx(expected["mean_of_next_points"], rel=1e-9)
