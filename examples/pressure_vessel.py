@@ -31,8 +31,6 @@ def design(seed):
         [(1, 99), (1, 99), (10, 200), (10, 200)],
         integrality=[True, True, False, False],
         constraints=shortfalls,
-        population_size=200,  # A small population often settles on the next plate thickness, at 6090.5.
-        max_evals=30_000,
         seed=seed,
         backend="inline",
     )

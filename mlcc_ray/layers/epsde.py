@@ -48,11 +48,8 @@ class EPSDE(CompiledLayer):
         trials = self.blank(targets)
         _mutate(self.stream, trials, x, targets, view.order[0], donors, STRATEGY[self.settings], self.F)
         binomial(self.stream, trials, x, targets, self.CR, always_force=False)
-        self.repair(trials)
-        return trials
-
-    def repair(self, trials: Floats) -> None:
         redraw(self.stream, trials, self.setup.lower, self.setup.upper)
+        return trials
 
     def learn(self, feedback: Feedback) -> None:
         won = feedback.accepted
