@@ -68,8 +68,8 @@ def run(
     max_evals
         The number of points to evaluate, exactly; by default 10000 * D.
     population_size
-        A count, not a multiplier. By default the algorithm's own, cut to suit a small budget. If given,
-        every restart begins with it too.
+        A count, not a multiplier. By default the algorithm's own, cut to suit a small budget. Restarts
+        may use more, but never fewer.
     seed
         One seed gives one result, on any backend and any number of workers. ``result.seed`` replays an
         unseeded run.

@@ -1,6 +1,5 @@
 """The ask/tell interface, for callers who evaluate the points themselves."""
 
-import dataclasses
 import math
 import time
 from pathlib import Path
@@ -100,7 +99,7 @@ class Optimizer:
         """
         saved = checkpoint.load(path)
         options = dict(saved.settings)
-        description, name, size_kept = options.pop("algorithm"), options.pop("name"), options.pop("size_kept")
+        description, name = options.pop("algorithm"), options.pop("name")
         try:
             algorithm = algorithm or presets.rebuild(description, name)
         except LookupError as error:
@@ -108,7 +107,7 @@ class Optimizer:
                 f"{saved.path} uses {error.args[0]}, which is not part of this release. If it is your own, pass "
                 "its algorithm: Optimizer.load(path, MLCC(layers=[...])). Otherwise upgrade mlcc_ray."
             ) from None
-        settings = saved.check(dataclasses.replace(make_settings(algorithm=algorithm, **options), size_kept=size_kept))
+        settings = saved.check(make_settings(algorithm=algorithm, **options))
         optimizer = cls.__new__(cls)
         optimizer._begin(saved.resume(settings), max_time, saved.problem)
         return optimizer

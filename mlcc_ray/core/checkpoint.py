@@ -40,7 +40,6 @@ class Saved:
                 continue
             if key == "algorithm":
                 old, new = self.settings["name"], settings.algorithm.name
-            key = "whether population_size is given" if key == "size_kept" else key
             plain = isinstance(old, int | str) and isinstance(new, int | str) and old != new
             raise CheckpointError(
                 f"{self.path} belongs to another run: it differs in {key}"
@@ -97,7 +96,6 @@ def _describe(settings: Settings) -> dict[str, Any]:
         "max_evals": settings.max_evals,
         "x0": settings.x0,
         "population_size": settings.population_size,
-        "size_kept": settings.size_kept,
         "seed": settings.seed,
         "target": settings.target,
         "trace": settings.trace,

@@ -34,13 +34,16 @@ class Restarts(Part):
     """Start afresh on the remaining budget when the population has collapsed or stalled."""
 
     growth: float = 1.0
-    """The factor by which each restart enlarges the population, unless the user set its size."""
+    """The factor by which each restart enlarges the population."""
 
     def __post_init__(self) -> None:
         real_number("growth", self.growth, 1, 10)
 
     def stage(self, number: int, dim: int, first_size: int, left: int) -> Stage:
-        """Plan search ``number``, counted from 0, with ``left`` evaluations to go."""
+        """Plan search ``number``, counted from 0, with ``left`` evaluations to go.
+
+        The first search has ``first_size`` members whatever is planned, and no later one starts with fewer.
+        """
         return Stage(round_half_up(first_size * math.exp(min(number * math.log(self.growth), 20))), left)
 
 
@@ -70,12 +73,12 @@ class Campaign(Restarts):
             budget = round(self.scout * dim) if per_dim >= self.scout + self.long else left
             return Stage(first_size, budget, Reinforce(share=1.0), FixedSize())
         if per_dim < self.long:
-            return Stage(max(first_size, round(per_dim / 8)), left, Reinforce(share=1.0), LinearShrink(first_size))
+            return Stage(round(per_dim / 8), left, Reinforce(share=1.0), LinearShrink(first_size))
         # Searches double in length, so that a huge budget which time or a target will end still gives results.
         planned = 10_000 * 2 ** min(max(number - 1, 0), 40)
         per_dim = per_dim if per_dim < 1.5 * planned else planned
-        size = max(first_size, round(18 * dim * math.sqrt(per_dim / 10_000)))
-        return Stage(size, round(per_dim * dim), Reinforce(self.share, after=0.5), LinearShrink())
+        size = round(18 * dim * math.sqrt(per_dim / 10_000))
+        return Stage(size, round(per_dim * dim), Reinforce(self.share, after=0.5), LinearShrink(first_size))
 
 
 class Watch(Stateful):

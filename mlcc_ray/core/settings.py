@@ -26,8 +26,6 @@ class Settings:
     algorithm: MLCC
     max_evals: int
     population_size: int
-    size_kept: bool
-    """Whether restarts must use ``population_size`` too, because the user chose it."""
     seed: int
     seed_given: bool
     x0: Floats | None
@@ -45,7 +43,7 @@ class Settings:
             return Stage(first, left)
         stage = self.algorithm.restarts.stage(number, self.dim, first, left)
         size = min(stage.size, most_members(self.dim), stage.budget // FEWEST_GENERATIONS)
-        size = first if self.size_kept or not number else max(size, first)
+        size = max(size, first) if number else first
         return replace(stage, size=size, budget=min(max(stage.budget, FEWEST_GENERATIONS * size), left))
 
 
@@ -76,7 +74,6 @@ def check_settings(
         algorithm=algorithm,
         max_evals=budget,
         population_size=_population(algorithm, population_size, dim, budget, 0 if starts is None else len(starts)),
-        size_kept=population_size is not None and algorithm.restarts is not None,
         seed=secrets.randbits(53) if seed is None else whole_number("seed", seed, 0),
         seed_given=seed is not None,
         x0=starts,

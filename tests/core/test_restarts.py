@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from asktell import assert_same_result, drive, sphere
 
-from mlcc_ray import MLCC, Layer, Optimizer
+from mlcc_ray import MLCC, Layer, Optimizer, sweep
 from mlcc_ray.layers import CMAES, SHADE
+from mlcc_ray.problems import Problem
 from mlcc_ray.rules import Reinforce, Restarts, WinnerQueue
 
 
@@ -53,8 +54,8 @@ def test_the_reinforcing_layer_gets_its_share_only_after_its_time():
     assert optimizer.result().history["trials"][1:].tolist() == [[10, 10, 0]] * 2 + [[6, 6, 8]] * 3
 
 
-@pytest.mark.parametrize(("size", "sizes"), [(None, [20, 40, 80]), (12, [12, 12, 12])])
-def test_a_collapsed_population_restarts_larger_unless_the_user_set_its_size(size, sizes):
+@pytest.mark.parametrize(("size", "sizes"), [(None, [20, 40, 80]), (12, [12, 24, 48])])
+def test_a_collapsed_population_restarts_with_more_members(size, sizes):
     algorithm = MLCC([SHADE()], restarts=Restarts(growth=2))
     optimizer = Optimizer([(-5, 5)] * 2, algorithm, population_size=size, max_evals=12_000, seed=0)
     values = 1 + sphere(np.concatenate(drive(optimizer, lambda x: 1 + sphere(x))))
@@ -117,3 +118,12 @@ def test_cma_es_follows_another_layers_winners_if_it_injects_them(inject):
     optimizer = Optimizer([(-5, 5)] * 3, algorithm, population_size=8, max_evals=400, seed=0)
     samples = drive(optimizer, lambda x: np.where((x == needle).all(axis=1), -1, sphere(x - 3)))[-1][1:]
     assert (abs(samples.mean(axis=0) - 3).max() > 1) == inject
+
+
+def test_a_sweep_gives_auto_the_same_stages_as_a_single_run(tmp_path):
+    problem = Problem(rastrigin, [(-5, 5)] * 3, name="rastrigin", vectorized=True)
+    (row,) = sweep("auto", problems=problem, runs=1, out=tmp_path, backend="inline", progress=False).to_pylist()
+    optimizer = Optimizer(problem.bounds, seed=row["seed"])
+    drive(optimizer, rastrigin)
+    assert optimizer.result().history["trials"].sum(axis=0).tolist() == row["layer_trials"]
+    assert max(first_populations(optimizer.result())) > row["population_size"]
