@@ -11,7 +11,7 @@ import numpy as np
 from mlcc_ray import Optimizer
 from mlcc_ray.cli.sweep import numbers
 from mlcc_ray.experiments.paper.published import Column, load_published, z_score
-from mlcc_ray.layers import MIDE
+from mlcc_ray.layers import MIDE, SaDE
 from mlcc_ray.presets import resolve
 from mlcc_ray.problems import SUITES
 from mlcc_ray.rules import HDE
@@ -22,6 +22,7 @@ READINGS = {
     "m-ide-as-described": ("m-ide", replace(resolve("m-ide"), layers=[MIDE(memory_size=None, history="shade")])),
     "h-si-swapped": ("h-si", replace(resolve("h-si"), assignment=HDE(patience=(5, 10)))),
     "h-sbi-swapped": ("h-sbi", replace(resolve("h-sbi"), assignment=HDE(patience=(5, 10)))),
+    "sade-fixed-cr": ("sade", replace(resolve("sade"), layers=[SaDE(adapt_CR=False)])),
     "epsde-unbounded": ("epsde", resolve("epsde")),
 }
 

@@ -51,25 +51,28 @@ class Restarts(Part):
 class Campaign(Restarts):
     """The plan of ``auto``, for a differential evolution followed by CMA-ES. See docs/auto.md.
 
-    A quick scout comes first. Then come long searches, in which the DE explores and CMA-ES joins halfway,
+    A quick scout comes first. Then come long searches, in which the DE explores and CMA-ES joins late,
     and short ones led by CMA-ES once too little budget is left for that.
     """
 
     scout: int = 600
-    """The scout's evaluations per variable, if a long search is to follow. 0 leaves the scout out."""
+    """The scout's evaluations per variable, if a long search is to follow."""
     long: int = 2000
     """The fewest evaluations per variable that a long search needs."""
     share: float = 0.4
-    """The share of the members that CMA-ES takes in the second half of a long search."""
+    """The share of the members that CMA-ES takes when it joins a long search."""
+    join: float = 0.75
+    """The share of a long search's budget that is spent by then."""
 
     def __post_init__(self) -> None:
         real_number("scout", self.scout, 0)
         real_number("long", self.long, 0)
+        real_number("join", self.join, 0, 1)
         real_number("share", self.share, 0, 1)
 
     def stage(self, number: int, dim: int, first_size: int, left: int) -> Stage:
         per_dim = left / dim
-        if number == 0 and self.scout:
+        if number == 0:
             budget = round(self.scout * dim) if per_dim >= self.scout + self.long else left
             return Stage(first_size, budget, Reinforce(share=1.0), FixedSize())
         if per_dim < self.long:
@@ -78,7 +81,7 @@ class Campaign(Restarts):
         planned = 10_000 * 2 ** min(max(number - 1, 0), 40)
         per_dim = per_dim if per_dim < 1.5 * planned else planned
         size = round(18 * dim * math.sqrt(per_dim / 10_000))
-        return Stage(size, round(per_dim * dim), Reinforce(self.share, after=0.5), LinearShrink(first_size))
+        return Stage(size, round(per_dim * dim), Reinforce(self.share, after=self.join), LinearShrink(first_size))
 
 
 class Watch(Stateful):

@@ -136,11 +136,11 @@ class Gaussian(Stateful):
         self.scales = self.scales * np.exp(growth.clip(-2, 2) / (2 * max(1.0, self.elongation - 1)))
         expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
         factor = math.exp(min(1.0, c.sigma_rate * (length**0.5 / expected - self.sigma_path.variance**0.5)))
-        for sized in (self.scales, self.full_path.sum, self.diagonal_path.sum):  # All include the step size.
-            sized *= factor
+        self.scales = (self.scales * factor).clip(NARROWEST, WIDEST)
+        for path in (self.full_path, self.diagonal_path):  # These include the step size, but not its limits.
+            path.sum = (path.sum * factor).clip(-100 * WIDEST, 100 * WIDEST)
         if self.full and self.learned > RESHAPE_AFTER:
             self._reshape()
-        self.scales = self.scales.clip(NARROWEST, WIDEST)
 
     def _reshape(self) -> None:
         """Apply the gathered change, damped if need be so that no variance loses over three quarters."""

@@ -29,6 +29,9 @@ class SaDE(CompiledLayer):
 
     min_population = 5
 
+    adapt_CR: bool = True
+    """If false, CR stays centred on 0.5. The MLCC paper's results for SaDE fit that, not the original."""
+
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
         self.chances = np.full(len(RECIPES), 0.25)
@@ -41,7 +44,7 @@ class SaDE(CompiledLayer):
     def propose(self, view: View, targets: Ints) -> Floats:
         x = view.population
         self.rounds += 1
-        if self.rounds >= LEARNING_PERIOD:
+        if self.rounds >= LEARNING_PERIOD and self.adapt_CR:
             self._move_centres()
         self.strategies, self.CR = np.empty_like(targets), np.empty(len(targets))
         _deal(self.stream, self.chances, self.centres, self.strategies, self.CR)
@@ -73,7 +76,7 @@ class SaDE(CompiledLayer):
         tally = np.bincount(outcomes, minlength=2 * len(RECIPES)).reshape(-1, 2)
         self.record[self.rounds % LEARNING_PERIOD] = tally
         for k, count in enumerate(tally[:, 1].tolist()):
-            if count:
+            if count and self.adapt_CR:
                 self.good_CR[k] = np.concatenate([self.good_CR[k], self.CR[outcomes == 2 * k + 1]])
                 self.good_counts[k].append(count)
         if self.rounds >= LEARNING_PERIOD:
