@@ -16,6 +16,7 @@ from pathlib import Path
 
 import speed_inline
 import speed_ray
+from threadpoolctl import threadpool_limits
 
 GROUPS = speed_inline.GROUPS | speed_ray.GROUPS
 PACKAGES = ["mlcc-ray", "numpy", "numba", "ray", "scipy", "minionpy", "pygmo"]
@@ -50,6 +51,7 @@ def main():
         parser.error(f"--only has no group {unknown.pop()!r}")
     print(f"{processor()}, {os.cpu_count()} CPUs, load {os.getloadavg()[0]:.1f}, {platform.system()}")
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {importlib.metadata.version(p)}" for p in PACKAGES))
+    threadpool_limits(1)  # One core each.
     for name in options.only.split(","):
         for comparison in GROUPS[name]():
             show(*comparison, options.repeats)

@@ -70,8 +70,13 @@ def minion_lshade():
 
 
 def on_the_sphere():
-    yield "Sphere: SciPy's vectorised DE / mlcc-si", ">= 15", PER_EVAL, scipy_vectorised, ours()
-    yield "Sphere: minionpy's L-SHADE / mlcc-si", ">= 5", PER_EVAL, minion_lshade, ours()
+    once = ours()
+
+    def ten_runs():  # As long as one of theirs, so that the machine's hiccups hit both sides alike.
+        return np.mean([once() for _ in range(10)])
+
+    yield "Sphere: SciPy's vectorised DE / mlcc-si", ">= 15", PER_EVAL, scipy_vectorised, ten_runs
+    yield "Sphere: minionpy's L-SHADE / mlcc-si", ">= 5", PER_EVAL, minion_lshade, ten_runs
 
 
 def pygmo_sade(function, budget):

@@ -8,15 +8,15 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from speed_inline import BOX, DIM, SIZE, sphere
+from speed_inline import BOX, sphere
 
 import mlcc_ray
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.team import InlineTeam
 from mlcc_ray.optimizer import make_settings
-from mlcc_ray.problems import cec2014
 from mlcc_ray.runtime.session import connect
 
 warnings.filterwarnings("ignore", message=".*messages between actors")
@@ -28,6 +28,15 @@ for _ in range(2):
     start = time.perf_counter()
     {TINY.format("ray")}
     print(time.perf_counter() - start)
+"""
+LOOP = """
+import time, mlcc_ray
+problems = [mlcc_ray.problems.cec2014(function, dim=30) for function in (1, 9, 17, 24)]
+for rounds in (1, 8):
+    start = time.perf_counter()
+    for problem in problems * rounds:
+        mlcc_ray.run(problem, algorithm="mlcc-si", backend="inline")
+print(4 * rounds / (time.perf_counter() - start))
 """
 PEAK = "print(next(int(line.split()[1]) / 1024 for line in open('/proc/self/status') if 'VmHWM' in line))"
 SWEEP = """
@@ -151,23 +160,23 @@ def workers():
 
 
 def sweeps():
-    functions, runs = [1, 9, 17, 24], 12
-    problems = [cec2014(function, dim=DIM) for function in functions]
-
-    def swept():
+    def seconds(runs):
         with tempfile.TemporaryDirectory() as out:
             start = time.perf_counter()
-            table = mlcc_ray.sweep("mlcc-si", functions=functions, runs=runs, out=out, workers=2, progress=False)
-            return len(table) / (time.perf_counter() - start)
+            mlcc_ray.sweep("mlcc-si", functions=[1, 9, 17, 24], runs=runs, out=out, workers=2, progress=False)
+            return time.perf_counter() - start
 
-    def looped():
-        start = time.perf_counter()
-        for problem in problems * (runs // 2):
-            mlcc_ray.run(problem, algorithm="mlcc-si", population_size=SIZE, backend="inline", progress=False)
-        return len(problems) * (runs // 2) / (time.perf_counter() - start)
+    def swept():
+        """A long sweep less a short one, which leaves out the start of its actors."""
+        return 4 * 24 / (seconds(25) - seconds(1))
 
-    swept()
+    def looped(processes=1):
+        with ThreadPoolExecutor() as threads:
+            return sum(rate for _, rate in threads.map(python, [LOOP] * processes))
+
+    seconds(1)
     yield "Sweep on two cores / one inline loop", ">= 1.8", "runs per second", swept, looped
+    yield "Two inline loops at once / one: what the machine allows", "", "runs per second", lambda: looped(2), looped
 
 
 def large_sweeps():

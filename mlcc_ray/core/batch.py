@@ -53,6 +53,8 @@ def evaluated(points: Any, values: Any, violations: Any) -> tuple[Population, in
 
 def told_values(values: Any, count: int) -> Floats:
     """Check the ``values`` of a ``tell``, and return a copy as floats."""
+    if type(values) is np.ndarray and values.shape == (count,) and values.dtype.kind == "f":
+        return values.astype(float)
     array = _real_array("values", values)
     if array.shape not in {(count,), (count, 1)}:
         got = f"{len(array)} values" if array.ndim == 1 else f"values of shape {array.shape}"
