@@ -41,13 +41,14 @@ class RootLog(PerDimension):
 
 @dataclass
 class Logarithmic(PerDimension):
-    """CMA-ES's default population: ``factor * ln(D) + plus`` members, and at least 6."""
+    """CMA-ES's default population: ``factor * ln(D) + plus`` members, at least 6, and even for mirrored pairs."""
 
     factor: float = 3
     plus: float = 4
 
     def members(self, dim: int) -> int:
-        return max(6, int(self.factor * math.log(dim) + self.plus))
+        size = max(6, int(self.factor * math.log(dim) + self.plus))
+        return size + size % 2
 
 
 @dataclass
