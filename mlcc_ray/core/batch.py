@@ -13,14 +13,20 @@ from mlcc_ray.core.selection import mark_failures
 class Batch(Stateful):
     """A first population or a generation's trials, with the values that have come in so far."""
 
-    def __init__(self, points: Floats, targets: Ints, counts: list[int]) -> None:
+    def __init__(self, points: Floats, targets: Ints, counts: list[int], rivals: Ints | None = None) -> None:
         self.points = points
         self.targets = targets
+        self.rivals = targets if rivals is None else rivals
         self.counts = counts
         """How many of the points each layer made, in order."""
         self.known: Any = None
         self.values: Any = None
         self.violations: Any = None
+
+    def cut(self, size: int) -> None:
+        """Keep only the first points."""
+        self.points, self.targets, self.rivals = self.points[:size], self.targets[:size], self.rivals[:size]
+        self.counts = np.diff(np.minimum(np.cumsum([0, *self.counts]), size)).tolist()
 
     def missing(self) -> Ints:
         return np.arange(len(self.points)) if self.known is None else np.flatnonzero(~self.known)

@@ -71,6 +71,18 @@ class Feedback:
     """The rows that stay, in their new order, if the population then shrank."""
 
 
+@dataclass(slots=True)
+class Challenge:
+    """What a built-in layer may propose instead of an array: trials that must beat other members than their targets."""
+
+    points: Floats
+    rivals: Ints
+    """For each trial, the member to beat. It is never worse than the target, whose place a winner takes."""
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
 class Layer(Part):
     """One search method inside MLCC. Subclass it and write at least :meth:`propose`.
 
@@ -90,7 +102,7 @@ class Layer(Part):
         self.setup = setup
         self.rng = rng
 
-    def propose(self, view: View, targets: Ints) -> Floats:
+    def propose(self, view: View, targets: Ints) -> Floats | Challenge:
         """Return one trial point a row for the members ``targets``, of which there is at least one.
 
         For k trials per target, return k consecutive rows for each. Points outside the box are clipped.

@@ -9,7 +9,7 @@ from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.algorithm import MLCC
 from mlcc_ray.core.batch import Batch
 from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.layer import Challenge, Feedback, Setup, View
 from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.population import Population, rank
 from mlcc_ray.core.restarts import Stage
@@ -59,17 +59,23 @@ class Search:
         assigned = self.assignment.assign(view)
         proposals = self.team.propose(view, assigned)
         self.generation += 1
-        counts = [len(trials) for trials in proposals]
-        points, targets = _joined(proposals), _joined(assigned)
-        if not len(points):
+        points, targets, rivals, counts, challenged = [], [], [], [], False
+        for own, proposal in zip(assigned, proposals, strict=True):
+            counts.append(len(proposal))
+            targets.append(own if len(own) == counts[-1] else own.repeat(counts[-1] // len(own)))
+            if isinstance(proposal, Challenge):
+                challenged = True
+                points.append(proposal.points)
+                rivals.append(proposal.rivals)
+            else:
+                points.append(proposal)
+                rivals.append(targets[-1])
+        batch = Batch(_joined(points), _joined(targets), counts, _joined(rivals) if challenged else None)
+        if not len(batch.points):
             raise ValueError(f"{type(self.assignment).__name__}.assign gave no layer a target.")
-        if len(points) > len(targets):
-            targets = _joined([own.repeat(n // max(len(own), 1)) for own, n in zip(assigned, counts, strict=True)])
-        left = self.budget - self.spent
-        if len(points) > left:
-            counts = np.diff(np.minimum(np.cumsum([0, *counts]), left)).tolist()
-            points, targets = points[:left], targets[:left]
-        return Batch(points, targets, counts)
+        if len(batch.points) > self.budget - self.spent:
+            batch.cut(self.budget - self.spent)
+        return batch
 
     def _view(self) -> View:
         elite = best = None
@@ -93,7 +99,7 @@ class Search:
             return batch.counts
         old, new = self.population.scores_beside(trials, self.tolerance)
         layers = self.layer_numbers.repeat(batch.counts)
-        contest = judge(old, new, batch.targets, layers, self.survival.accept_ties)
+        contest = judge(old, new, batch.targets, batch.rivals, layers, self.survival.accept_ties)
         if trace is not None:
             trace.note(self.generation, old, new, contest, self.team.call("parameters", self.nothing))
         winners, rows = self.survival.place(contest)

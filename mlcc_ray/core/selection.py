@@ -29,33 +29,33 @@ class Contest:
     """The best trials that were accepted, in the order of their members."""
 
 
-def judge(members: Floats, trials: Floats, targets: Ints, layers: Ints, accept_ties: bool) -> Contest:
-    """Compare the trials' values with their targets'. Failed points have +inf, and are never accepted."""
+def judge(members: Floats, trials: Floats, targets: Ints, rivals: Ints, layers: Ints, accept_ties: bool) -> Contest:
+    """Compare each trial with its rival, as a rule its target. Failed points have +inf, and are never accepted."""
     accepted, gains = np.empty(len(trials), bool), np.empty(len(trials))
     best_trial, champions = np.empty(len(members), np.int64), np.empty(len(members), np.int64)
-    count = _compare(members, trials, targets, accept_ties, accepted, gains, best_trial, champions)
+    count = _compare(members, trials, targets, rivals, accept_ties, accepted, gains, best_trial, champions)
     return Contest(targets, layers, accepted, gains, best_trial, champions[:count])
 
 
 @loop
 def _compare(
-    members: Floats, trials: Floats, targets: Ints, accept_ties: bool,
+    members: Floats, trials: Floats, targets: Ints, rivals: Ints, accept_ties: bool,
     accepted: Bools, gains: Floats, best_trial: Ints, champions: Ints,
 ) -> int:  # fmt: skip
     for i in range(len(members)):
         best_trial[i] = -1
     largest = 0.0
     for t in range(len(trials)):
-        i = targets[t]
-        better = trials[t] < members[i]
-        accepted[t] = better | (accept_ties & (trials[t] == members[i]) & (trials[t] < np.inf))
-        gains[t] = min(members[i] - trials[t], LARGEST_GAIN) if better else 0.0
-        if members[i] < np.inf:
+        bar = members[rivals[t]]
+        accepted[t] = (trials[t] < bar) | (accept_ties & (trials[t] == bar) & (bar < np.inf))
+        gains[t] = min(bar - trials[t], LARGEST_GAIN) if trials[t] < bar else 0.0
+        if bar < np.inf:
             largest = max(largest, gains[t])
-        if best_trial[i] < 0 or trials[t] < trials[best_trial[i]]:
-            best_trial[i] = t
+        other = best_trial[targets[t]]
+        if other < 0 or (trials[t] < trials[other] if accepted[t] == accepted[other] else accepted[t]):
+            best_trial[targets[t]] = t
     for t in range(len(trials)):
-        if members[targets[t]] == np.inf and accepted[t]:
+        if members[rivals[t]] == np.inf and accepted[t]:
             # Replacing a failed point has no measurable gain: count it like the best measurable one.
             gains[t] = largest if largest > 0.0 else 1.0
     count = 0

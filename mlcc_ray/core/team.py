@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from mlcc_ray._types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Layer, Setup, View, label_of
+from mlcc_ray.core.layer import Challenge, Feedback, Layer, Setup, View, label_of
 from mlcc_ray.core.parts import is_built_in
 
 Message = TypeVar("Message", Setup, View, Feedback)
@@ -27,7 +27,7 @@ class Seat:
         self.layer.setup, self.layer.rng = _copied(setup), np.random.default_rng(seed)
         self.layer.start(self.layer.setup, self.layer.rng)
 
-    def propose(self, view: View, targets: Ints) -> Floats:
+    def propose(self, view: View, targets: Ints) -> Floats | Challenge:
         if not len(targets):
             return np.empty((0, len(self.setup.lower)))
         if self.trusted:
@@ -52,7 +52,9 @@ class Seat:
         """The F and CR of the latest trials, for a trace; None where the layer has no such attribute."""
         return getattr(self.layer, "F", None), getattr(self.layer, "CR", None)
 
-    def _checked(self, proposal: Any, count: int) -> Floats:
+    def _checked(self, proposal: Any, count: int) -> Any:
+        if isinstance(proposal, Challenge):  # From a user's subclass of a built-in layer.
+            return Challenge(self._checked(proposal.points, count), proposal.rivals)
         dim = len(self.setup.lower)
         who = f"Layer {label_of(self.layer)!r}"
         wanted = f"propose must return an array of shape ({count}, {dim}), or several rows for each target."
@@ -74,7 +76,7 @@ def _copied(message: Message) -> Message:
 class Team(Protocol):
     """One :class:`Seat` per layer, wherever they are. Arguments and results have one entry per seat."""
 
-    def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats]: ...
+    def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats | Challenge]: ...
 
     def learn(self, feedbacks: Sequence[Feedback]) -> None:
         """Deliver feedback, now or at the latest before the next request of either kind."""
@@ -89,7 +91,7 @@ class InlineTeam:
     def __init__(self, size: int) -> None:
         self.seats = [Seat() for _ in range(size)]
 
-    def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats]:
+    def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats | Challenge]:
         return [seat.propose(view, own) for seat, own in zip(self.seats, targets, strict=True)]
 
     def learn(self, feedbacks: Sequence[Feedback]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.compiled import loop
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.layer import Challenge, Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers._archive import Archive
 from mlcc_ray.layers._base import CompiledLayer
@@ -25,9 +25,10 @@ class MPEDE(CompiledLayer):
     """Three strategies on random groups, the largest going to the most rewarding one (Wu et al. 2016).
 
     They are current-to-pbest/1, current-to-rand/1 and rand/1, each with its own JADE means and with donors
-    from its own group. The authors' program evaluates the groups one after another, each time with a copy
-    of the latest best point standing in for the group's worst member. Here a generation is one batch: the
-    copy is the best point at its start, and serves only as a donor, while the worst member keeps its trial.
+    from its own group. As in the authors' program, a copy of the best point stands in for each group's worst
+    member: it is a donor, and its trial takes that member's place only by beating the best. That program
+    evaluates the groups one after another. Here a generation is one batch, so all three copies are of the
+    best point at its start; and the archive gets the displaced member, not the copy.
     """
 
     min_population = 9
@@ -40,7 +41,7 @@ class MPEDE(CompiledLayer):
         self.gains, self.costs = np.ones(3), np.ones(3)
         self.rounds = 0
 
-    def propose(self, view: View, targets: Ints) -> Floats:
+    def propose(self, view: View, targets: Ints) -> Challenge:
         x = view.population
         self.rounds += 1
         if self.rounds % TERM == 0:
@@ -56,15 +57,16 @@ class MPEDE(CompiledLayer):
         pools = np.zeros((3, len(x) + 2), np.int64)
         places = np.empty(len(x), np.int64)
         _fill_pools(groups, view.order, pools, places)
+        rivals = targets.copy()
         cast, factors = np.empty((4, len(targets)), np.int64), np.empty((3, len(targets)))
-        _plan(self.stream, groups, pools, places, targets, centres, self.store.size, cast, factors)
+        _plan(self.stream, groups, pools, places, rivals, centres, self.store.size, cast, factors)
         self.F, self.CR = factors[1], factors[2]
         trials = np.concatenate([x, self.store.points]).take(cast[3], 0)
         two_differences(trials, x, cast[0], factors[0], cast[1], self.F, cast[2])
-        midpoint(trials, x, targets, self.setup.lower, self.setup.upper)
-        binomial(self.stream, trials, x, targets, np.maximum(self.CR, self.strategies == TO_RAND))
+        midpoint(trials, x, rivals, self.setup.lower, self.setup.upper)
+        binomial(self.stream, trials, x, rivals, np.maximum(self.CR, self.strategies == TO_RAND))
         self.archiving = groups == TO_PBEST
-        return trials
+        return Challenge(trials, rivals)
 
     def learn(self, feedback: Feedback) -> None:
         self.costs += np.bincount(self.strategies, minlength=3)
@@ -96,14 +98,16 @@ def _plan(
 ) -> None:  # fmt: skip
     """Write each trial as ``base + pull (guide - base) + F (a - b)``, where b counts on into the archive.
 
-    ``cast`` gets those four members, and ``factors`` gets pull, F and CR.
+    ``cast`` gets those four members, and ``factors`` gets pull, F and CR. In ``targets``, the best
+    member is put for a group's worst.
     """
     size, pull, F, CR = len(groups), factors[0], factors[1], factors[2]
     for t in range(len(targets)):
-        i, k = targets[t], groups[targets[t]]
+        k, place = groups[targets[t]], places[targets[t]]
         pool, count = pools[k], pools[k, -1]
+        i = targets[t] = pool[place % count]
         F[t], CR[t] = cauchy_F(stream, centres[k, 0]), normal_CR(stream, centres[k, 1], 0.1)
-        first = places[i] % count if k == TO_PBEST else below(stream, count)
+        first = place % count if k == TO_PBEST else below(stream, count)
         a = b = first
         while a == first:
             a = below(stream, count)

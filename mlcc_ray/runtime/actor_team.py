@@ -18,7 +18,7 @@ import ray
 from ray.exceptions import RayError
 
 from mlcc_ray._types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, View
+from mlcc_ray.core.layer import Challenge, Feedback, View
 from mlcc_ray.core.team import Seat
 from mlcc_ray.runtime.hosts import lost, opened, reply
 from mlcc_ray.runtime.shipping import pack
@@ -110,7 +110,7 @@ class ActorTeam:
         self.feedbacks: Sequence[Feedback | None] = [None] * len(hosts)
         self.message_seconds = 0.0
 
-    def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats]:
+    def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats | Challenge]:
         return self.call("propose", [(view, own) for own in targets])
 
     def learn(self, feedbacks: Sequence[Feedback]) -> None:

@@ -178,3 +178,14 @@ def test_trace_records_who_found_a_new_best_and_changes_nothing():
     alone = trace["successes"][~trace["successes"]["rab"]]
     assert 0 < len(alone) < result.history["wins"].sum() <= len(trace["successes"])
     assert ((alone["F"] > 0) & (alone["F"] <= 1) & (alone["CR"] >= 0) & (alone["CR"] <= 1)).all()
+
+
+def test_mpede_replaces_a_groups_worst_member_only_with_a_new_best():
+    replaced = []
+    for value in (100.5, 99):
+        optimizer = Optimizer([(0, 1)] * 2, "mpede", population_size=SIZE, seed=0)
+        for values in (100.0 + np.arange(SIZE), np.full(SIZE, value)):
+            optimizer.ask()
+            optimizer.tell(values)
+        replaced.append(optimizer.result().history["wins"][-1, 0])
+    assert replaced == [SIZE - 4, SIZE]  # Neither the best nor the three groups' worst; then everybody.
