@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 FUNCTIONS = tuple(range(1, 31))
 DIMS = (30, 50)
-RESIZED = {"shade-np100": ("shade", 100), "ide-np100": ("ide", 100)}
-"""The algorithms that are not presets: each is a preset with another population size."""
 
 
 class Need(NamedTuple):

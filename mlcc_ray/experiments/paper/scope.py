@@ -2,18 +2,24 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from mlcc_ray import presets
 from mlcc_ray._checks import one_of
 from mlcc_ray.core.algorithm import MLCC
-from mlcc_ray.experiments.paper.catalogue import DIMS, EXPERIMENTS, FUNCTIONS, RESIZED, Experiment, Need
+from mlcc_ray.experiments.paper.catalogue import DIMS, EXPERIMENTS, FUNCTIONS, Experiment, Need
 from mlcc_ray.experiments.paper.published import RUNS
 from mlcc_ray.experiments.plan import Grid, Series
 from mlcc_ray.experiments.reporting.runs import ProblemKey, counted, spans
+from mlcc_ray.layers import IDE, SHADE
+
+CANDIDATES = {
+    "shade-np100": MLCC([SHADE(archive="parents", initial_F=0.5)], name="shade-np100", population_size=100),
+    "ide-np100": MLCC([IDE()], name="ide-np100", population_size=100),
+}
+"""The algorithms that are not presets: SHADE and IDE with the settings of their own papers."""
 
 _SECONDS_PER_COORDINATE = 5e-8  # Of one evaluated point. A rough guess, until the folder has runs to go by.
 
@@ -59,7 +65,7 @@ class Scope:
                 for suite, dim, function in self.problems(need):
                     functions.setdefault((name, suite, dim), set()).add(function)
         return [
-            Grid([_algorithm(name)], suite, sorted(numbers), dim, self.runs, self.seed)
+            Grid([CANDIDATES.get(name, name)], suite, sorted(numbers), dim, self.runs, self.seed)
             for (name, suite, dim), numbers in functions.items()
         ]
 
@@ -73,13 +79,6 @@ class Scope:
         if not changes:
             return f"The plan is {protocol}."
         return f"Cut down or changed from {protocol}: {'; '.join(changes)}. The paper's figures are uncut."
-
-
-def _algorithm(name: str) -> str | MLCC:
-    if name not in RESIZED:
-        return name
-    preset, size = RESIZED[name]
-    return replace(presets.resolve(preset), name=name, population_size=size)
 
 
 def core_seconds(series: Sequence[Series], counts: Sequence[int], stored: pa.Table) -> float:
