@@ -1,5 +1,6 @@
 """The points that wait for their values."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Batch(Stateful):
         self.counts = np.diff(np.minimum(np.cumsum([0, *self.counts]), size)).tolist()
 
     def missing(self) -> Ints:
-        return np.arange(len(self.points)) if self.known is None else np.flatnonzero(~self.known)
+        return _all_rows(len(self.points)) if self.known is None else np.flatnonzero(~self.known)
 
     def record(self, rows: Any, values: Any, violations: Any) -> None:
         if self.known is None:
@@ -45,6 +46,13 @@ class Batch(Stateful):
     def evaluated_part(self) -> tuple[Population, int]:
         """The points that have a value, and how many of them failed."""
         return evaluated(*(None if a is None else a[self.known] for a in (self.points, self.values, self.violations)))
+
+
+@functools.lru_cache(maxsize=32)
+def _all_rows(count: int) -> Ints:
+    rows = np.arange(count)
+    rows.flags.writeable = False
+    return rows
 
 
 def evaluated(points: Any, values: Any, violations: Any) -> tuple[Population, int]:

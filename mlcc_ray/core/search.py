@@ -13,7 +13,7 @@ from mlcc_ray.core.layer import Challenge, Feedback, Setup, View
 from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.population import Population, rank
 from mlcc_ray.core.restarts import Stage
-from mlcc_ray.core.selection import judge
+from mlcc_ray.core.selection import judge, wins_by_layer
 from mlcc_ray.core.team import Team
 from mlcc_ray.core.trace import Trace
 
@@ -60,9 +60,10 @@ class Search:
         proposals = self.team.propose(view, assigned)
         self.generation += 1
         points, targets, rivals, counts, challenged = [], [], [], [], False
-        for own, proposal in zip(assigned, proposals, strict=True):
-            counts.append(len(proposal))
-            targets.append(own if len(own) == counts[-1] else own.repeat(counts[-1] // len(own)))
+        for m, proposal in enumerate(proposals):
+            own, count = assigned[m], len(proposal)
+            counts.append(count)
+            targets.append(own if len(own) == count else own.repeat(count // len(own)))
             if isinstance(proposal, Challenge):
                 challenged = True
                 points.append(proposal.points)
@@ -117,8 +118,7 @@ class Search:
                 own = slice(start, start := start + count)
                 feedbacks.append(Feedback(targets[own], new[own], contest.accepted[own], contest.gains[own], *shared))
             self.team.learn(feedbacks)
-        wins: list[int] = np.bincount(layers[winners], minlength=len(batch.counts)).tolist()
-        return wins
+        return wins_by_layer(contest, winners, len(batch.counts))
 
     def _shrink(self) -> Ints | None:
         size = max(self.least, self.sizing.size(self.setup.population_size, self.spent / self.budget))

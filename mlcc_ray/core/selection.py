@@ -66,6 +66,18 @@ def _compare(
     return count
 
 
+def wins_by_layer(contest: Contest, winners: Ints, layers: int) -> list[int]:
+    return [_count_wins(contest.layers, winners, layer) for layer in range(layers)]
+
+
+@loop
+def _count_wins(layer_of: Ints, winners: Ints, layer: int) -> int:
+    count = 0
+    for trial in winners:
+        count += layer_of[trial] == layer
+    return count
+
+
 @loop
 def mark_failures(values: Floats) -> int:
     """Turn NaN and -inf into +inf, in place, and return the number of failed values."""

@@ -92,11 +92,11 @@ class InlineTeam:
         self.seats = [Seat() for _ in range(size)]
 
     def propose(self, view: View, targets: Sequence[Ints]) -> list[Floats | Challenge]:
-        return [seat.propose(view, own) for seat, own in zip(self.seats, targets, strict=True)]
+        return [seat.propose(view, targets[m]) for m, seat in enumerate(self.seats)]
 
     def learn(self, feedbacks: Sequence[Feedback]) -> None:
-        for seat, feedback in zip(self.seats, feedbacks, strict=True):
-            seat.learn(feedback)
+        for m, seat in enumerate(self.seats):
+            seat.learn(feedbacks[m])
 
     def call(self, method: str, args: Sequence[tuple[Any, ...]]) -> list[Any]:
         return [getattr(seat, method)(*own) for seat, own in zip(self.seats, args, strict=True)]

@@ -6,11 +6,12 @@ import numpy as np
 
 from mlcc_ray._checks import one_of, real_number
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Feedback, Layer, Setup, View
-from mlcc_ray.core.stream import new_stream
+from mlcc_ray.core.stream import Stream, new_stream
 from mlcc_ray.layers._archive import Archive
 from mlcc_ray.layers._donors import distinct_donors, pbest_donors
-from mlcc_ray.layers._operators import binomial, midpoint, one_difference, two_differences
+from mlcc_ray.layers._operators import binomial, cross, midpoint, one_difference, room_for_draws, two_differences
 
 
 class CompiledLayer(Layer):
@@ -64,14 +65,28 @@ class PBestLayer(CompiledLayer):
 
     def to_pbest(self, view: View, targets: Ints, p: tuple[float, float], pull: Floats | None = None) -> Floats:
         """Make trials with ``self.F`` and ``self.CR``, and p uniform in its range. ``pull`` replaces the first F."""
-        x, F = view.population, self.F
-        pbest, r1, trials = pbest_donors(self.stream, x, self.store, view.order, targets, p)
-        two_differences(trials, x, targets, F if pull is None else pull, pbest, F, r1)
-        midpoint(trials, x, targets, self.setup.lower, self.setup.upper)
-        return self.crossed(trials, view, targets)
+        trials = self.blank(targets)
+        _to_pbest(
+            self.stream, trials, view.population, self.store.points[: self.store.size], view.order, targets, *p,
+            self.F if pull is None else pull, self.F, self.CR, self.setup.lower, self.setup.upper,
+            np.empty((2, len(targets)), np.int64), room_for_draws(trials),
+        )  # fmt: skip
+        return trials
 
     def archived(self, feedback: Feedback) -> Floats:
         return feedback.parents if self.archive == "parents" else feedback.winners
 
     def keep(self, survivors: Ints) -> None:
         self.store.fit(len(survivors))
+
+
+@loop
+def _to_pbest(
+    stream: Stream, v: Floats, x: Floats, archive: Floats, order: Ints, targets: Ints, p_low: float, p_high: float,
+    pull: Floats, F: Floats, CR: Floats, lower: Floats, upper: Floats, donors: Ints, words: Stream,
+) -> None:  # fmt: skip
+    """The whole operator as one call from Python, whose calls cost about as much as these loops."""
+    pbest_donors(stream, x, archive, order, targets, p_low, p_high, donors[0], donors[1], v)
+    two_differences(v, x, targets, pull, donors[0], F, donors[1])
+    midpoint(v, x, targets, lower, upper)
+    cross(stream, v, x, targets, CR, True, words)

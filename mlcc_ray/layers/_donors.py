@@ -5,18 +5,17 @@ import numpy as np
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.stream import Stream, below, uniform
-from mlcc_ray.layers._archive import Archive
 
 
 def distinct_donors(stream: Stream, targets: Ints, size: int, count: int, exclusive: bool) -> Ints:
     """(count, n) different members out of ``size`` for each target; if ``exclusive``, never the target."""
     donors = np.empty((count, len(targets)), np.int64)
-    _fill_distinct(stream, targets, size, exclusive, donors)
+    fill_distinct(stream, targets, size, exclusive, donors)
     return donors
 
 
 @loop
-def _fill_distinct(stream: Stream, targets: Ints, size: int, exclusive: bool, donors: Ints) -> None:
+def fill_distinct(stream: Stream, targets: Ints, size: int, exclusive: bool, donors: Ints) -> None:
     for t in range(len(targets)):
         for k in range(len(donors)):
             clash = True
@@ -28,24 +27,15 @@ def _fill_distinct(stream: Stream, targets: Ints, size: int, exclusive: bool, do
                 donors[k, t] = donor
 
 
+@loop
 def pbest_donors(
-    stream: Stream, x: Floats, archive: Archive, order: Ints, targets: Ints, p: tuple[float, float]
-) -> tuple[Ints, Ints, Floats]:
+    stream: Stream, x: Floats, archive: Floats, order: Ints, targets: Ints, p_low: float, p_high: float,
+    pbest: Ints, first: Ints, second: Floats,
+) -> None:  # fmt: skip
     """For each target: one of the best ``max(2, round(p NP))`` members, another member, and a third point.
 
     p is uniform in its range. The third is drawn from the population and the archive together.
     """
-    n = len(targets)
-    pbest, first, second = np.empty(n, np.int64), np.empty(n, np.int64), np.empty((n, x.shape[1]))
-    _fill_pbest(stream, x, archive.points, archive.size, order, targets, p[0], p[1], pbest, first, second)
-    return pbest, first, second
-
-
-@loop
-def _fill_pbest(
-    stream: Stream, x: Floats, archive: Floats, archived: int, order: Ints, targets: Ints, p_low: float, p_high: float,
-    pbest: Ints, first: Ints, second: Floats,
-) -> None:  # fmt: skip
     size, dim = x.shape
     for t in range(len(targets)):
         i = targets[t]
@@ -53,7 +43,7 @@ def _fill_pbest(
         pbest[t] = order[below(stream, max(2, int(p * size + 0.5)))]
         r1 = below(stream, size - 1)
         r1 += r1 >= i
-        r2 = below(stream, size + archived - 2)
+        r2 = below(stream, size + len(archive) - 2)
         r2 += r2 >= min(i, r1)
         r2 += r2 >= max(i, r1)
         first[t] = r1

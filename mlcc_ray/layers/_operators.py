@@ -46,25 +46,26 @@ def by_recipe(v: Floats, x: Floats, cast: Ints, recipes: Ints, choice: Ints, K: 
 
 
 def binomial(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool = True) -> None:
+    """:func:`cross`, for callers in Python."""
+    cross(stream, v, x, targets, CR, always_force, room_for_draws(v))
+
+
+def room_for_draws(v: Floats) -> Stream:
+    return np.empty(v.size // 4 + 1, np.uint64)  # Each random word decides four coordinates.
+
+
+@loop
+def cross(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool, words: Stream) -> None:
     """Turn mutants into trials: keep each coordinate with probability CR, and else take the target's.
 
     One random coordinate is kept regardless; without ``always_force``, only if no other was.
     """
-    words = np.empty(v.size // 4 + 1, np.uint64)  # Each random word decides four coordinates.
-    _cross(stream, v, x, targets, CR, always_force, words, words.view(np.uint16))
-
-
-@loop
-def _cross(
-    stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, always_force: bool,
-    words: np.ndarray, draws: np.ndarray,
-) -> None:  # fmt: skip
     counter = stream[0]
     for k in range(len(words)):
         counter += STEP
         words[k] = scramble(counter)
     stream[0] = counter
-    dim = v.shape[1]
+    dim, draws = v.shape[1], words.view(np.uint16)
     for t in range(len(v)):
         parent, trial, own = x[targets[t]], v[t], draws[t * dim :]
         threshold = int(CR[t] * 2.0**16)

@@ -10,8 +10,11 @@ from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, normal, uniform
 from mlcc_ray.layers._base import CompiledLayer
-from mlcc_ray.layers._donors import distinct_donors
-from mlcc_ray.layers._operators import binomial, redraw, scatter, two_differences
+from mlcc_ray.layers._donors import fill_distinct
+from mlcc_ray.layers._operators import cross, redraw, room_for_draws, scatter, two_differences
+
+R1, R2, R3, R4, ORIGIN, GUIDE = range(6)
+"""The rows of a cast: the members that make up each trial."""
 
 
 @dataclass
@@ -46,20 +49,15 @@ class IDE(CompiledLayer):
         self.size = setup.population_size
 
     def propose(self, view: View, targets: Ints) -> Floats:
-        x, stream, lower, upper = view.population, self.stream, self.setup.lower, self.setup.upper
-        self.generation, self.size = view.generation, len(x)
+        self.generation, self.size = view.generation, len(view.order)
         superior = 0.1 + 0.9 * 10 ** (5 * (min(view.generation / self.setup.generations, 1) - 1))
-        printed = self.operator == "printed"
-        donors = distinct_donors(stream, targets, len(x), 4 if printed and self.late else 3, True)
-        origins = donors[3 if printed else 0] if self.late else targets
-        guides = donors[0].copy()
-        _guide_inferiors(stream, guides, view.order, view.ranks, origins if printed else targets, superior)
-        self.F, self.CR = self.parameters(view, origins, targets)
-        trials = x.take(donors[2], 0)
-        scatter(stream, trials, 0.1 * superior, lower, upper)
-        two_differences(trials, x, origins, self.F, guides, self.F, donors[1])
-        binomial(stream, trials, x, targets, self.CR)
-        redraw(stream, trials, lower, upper)
+        cast, trials = np.empty((6, len(targets)), np.int64), self.blank(targets)
+        _draw_cast(self.stream, cast, view.order, view.ranks, targets, superior, self.late, self.operator == "printed")
+        self.F, self.CR = self.parameters(view, cast[ORIGIN], targets)
+        _make_trials(
+            self.stream, trials, view.population, targets, cast, self.F, self.CR, 0.1 * superior,
+            self.setup.lower, self.setup.upper, room_for_draws(trials),
+        )  # fmt: skip
         return trials
 
     def parameters(self, view: View, origins: Ints, targets: Ints) -> tuple[Floats, Floats]:
@@ -71,8 +69,7 @@ class IDE(CompiledLayer):
     def learn(self, feedback: Feedback) -> None:
         if self.late:
             return
-        gains = feedback.improvements
-        count = len(gains) if self.successes == "printed" else np.count_nonzero(gains > 1e-8)
+        count = _count_above(feedback.improvements, -1.0 if self.successes == "printed" else 1e-8)
         patience = self.setup.generations / 10
         poor = count <= (0 if self.generation < 5 * patience else 0.1 * self.size)
         self.stalled = self.stalled + 1 if poor else 0
@@ -80,12 +77,40 @@ class IDE(CompiledLayer):
 
 
 @loop
-def _guide_inferiors(stream: Stream, guides: Ints, order: Ints, ranks: Ints, judged: Ints, superior: float) -> None:
-    """Where the judged member is not among the share ``superior``, make one who is the guide."""
+def _draw_cast(
+    stream: Stream, cast: Ints, order: Ints, ranks: Ints, targets: Ints, superior: float, late: bool, printed: bool
+) -> None:
+    """Draw each trial's members. One who is among the share ``superior`` is guided by r1, others by one who is."""
     size = len(order)
-    for t in range(len(guides)):
+    fill_distinct(stream, targets, size, True, cast[: 4 if printed and late else 3])
+    for t in range(len(targets)):
+        origin = cast[ORIGIN, t] = cast[R4 if printed else R1, t] if late else targets[t]
         leader = order[min(int(uniform(stream) * superior * size), size - 1)]
-        guides[t] = guides[t] if ranks[judged[t]] + 1 < superior * size else leader
+        judged = origin if printed else targets[t]
+        cast[GUIDE, t] = cast[R1, t] if ranks[judged] + 1 < superior * size else leader
+
+
+@loop
+def _make_trials(
+    stream: Stream, v: Floats, x: Floats, targets: Ints, cast: Ints, F: Floats, CR: Floats, disturbance: float,
+    lower: Floats, upper: Floats, words: Stream,
+) -> None:  # fmt: skip
+    for t in range(len(v)):
+        donor = x[cast[R3, t]]
+        for j in range(len(donor)):
+            v[t, j] = donor[j]
+    scatter(stream, v, disturbance, lower, upper)
+    two_differences(v, x, cast[ORIGIN], F, cast[GUIDE], F, cast[R2])
+    cross(stream, v, x, targets, CR, True, words)
+    redraw(stream, v, lower, upper)
+
+
+@loop
+def _count_above(gains: Floats, threshold: float) -> int:
+    count = 0
+    for gain in gains:
+        count += gain > threshold
+    return count
 
 
 @loop

@@ -86,9 +86,9 @@ def test_exclusive_donors_are_the_other_members_and_loose_ones_may_be_the_target
 
 
 def test_pbest_comes_from_the_best_and_the_last_donor_also_from_the_archive(stream):
-    x, archive = np.arange(10.0)[:, None], Archive(1.0, 10, 1)
-    archive.add(stream, np.array([[10.0], [11.0]]))
-    pbest, r1, y = pbest_donors(stream, x, archive, np.arange(10)[::-1].copy(), np.full(5000, 4), (0.25, 0.25))
+    x, archive = np.arange(10.0)[:, None], np.array([[10.0], [11.0]])
+    (pbest, r1), y = np.empty((2, 5000), int), np.empty((5000, 1))
+    pbest_donors(stream, x, archive, np.arange(10)[::-1].copy(), np.full(5000, 4), 0.25, 0.25, pbest, r1, y)
     assert set(pbest) == {9, 8, 7}  # 2.5 members round up
     assert set(r1) == set(range(10)) - {4}
     assert set(y[:, 0]) == set(range(12)) - {4}
