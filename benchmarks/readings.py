@@ -11,7 +11,7 @@ import numpy as np
 from mlcc_ray import Optimizer
 from mlcc_ray.cli.sweep import numbers
 from mlcc_ray.experiments.paper.published import Column, load_published, z_score
-from mlcc_ray.layers import MIDE, SaDE
+from mlcc_ray.layers import JADE, MIDE, SaDE
 from mlcc_ray.presets import resolve
 from mlcc_ray.problems import SUITES
 from mlcc_ray.rules import HDE
@@ -20,8 +20,9 @@ DIM = 30
 READINGS = {
     "mlcc-si-printed": ("mlcc-si", resolve("mlcc-si-printed")),
     "m-ide-as-described": ("m-ide", replace(resolve("m-ide"), layers=[MIDE(memory_size=None, history="shade")])),
-    "h-sbi-swapped": ("h-sbi", replace(resolve("h-sbi"), assignment=HDE(patience=(10, 5)))),
+    "h-sbi-swapped": ("h-sbi", replace(resolve("h-sbi"), assignment=HDE(patience=(5, 10)))),
     "shade-np100-f07": ("shade-np100", replace(resolve("shade"), population_size=100)),
+    "jade-f05": ("jade", replace(resolve("jade"), layers=[JADE(initial_F=0.5)])),
     "sade-fixed-cr": ("sade", replace(resolve("sade"), layers=[SaDE(adapt_CR=False)])),
     "epsde-unbounded": ("epsde", resolve("epsde")),
 }

@@ -91,9 +91,7 @@ for _name, _summary, _assignment in [
     _add(_name, f"mlcc-si {_summary}", PAPER, SI, assignment=_assignment)
 
 _add("h-si", "SHADE and IDE taking turns (HDE, reconstructed)", "Li et al. 2016", SI, assignment=HDE())
-_add(
-    "h-sbi", "SHADE and BiDE taking turns (HDE, reconstructed)", "Li et al. 2016", SBI, assignment=HDE(patience=(5, 10))
-)
+_add("h-sbi", "SHADE and BiDE taking turns (HDE, reconstructed)", "Li et al. 2016", SBI, assignment=HDE())
 
 _add("shade", "F and CR from a history of successes", "Tanabe and Fukunaga 2013", MLCC([SHADE("parents")]))
 _add("l-shade", "SHADE on a shrinking population", "Tanabe and Fukunaga 2014",
