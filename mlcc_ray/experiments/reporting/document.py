@@ -89,9 +89,6 @@ class Document:
     text: Sequence[str] = ()
     sections: Sequence[Section] = field(default_factory=list)
 
-    def without_pictures(self) -> "Document":
-        return replace(self, sections=[section for section in self.sections if section.picture is None])
-
 
 def printable(text: str) -> str:
     """Text on one line, with control characters spelled out so that no terminal obeys them."""
