@@ -1,7 +1,7 @@
 """When a search is over with budget left, and what the next one looks like."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -55,6 +55,8 @@ class Campaign(Restarts):
     and short ones led by CMA-ES once too little budget is left for that.
     """
 
+    growth: float = field(default=1.0, init=False, repr=False)
+    """Not an option here: the sizes follow the budget."""
     scout: int = 600
     """The scout's evaluations per variable, if a long search is to follow."""
     long: int = 2000
