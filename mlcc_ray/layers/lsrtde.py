@@ -45,7 +45,7 @@ class LSRTDE(CompiledLayer):
         self.mutate(trials, view, elite, targets)
         binomial(self.stream, trials, view.population, targets, self.CR)
         redraw(self.stream, trials, self.setup.lower, self.setup.upper)
-        _measure_crossover(self.CR, trials, view.population, targets)
+        _measure_crossover(self.CR, trials, view.population, targets, self.setup.lower, self.setup.upper)
         return trials
 
     def mutate(self, v: Floats, view: View, elite: Floats, targets: Ints) -> None:
@@ -81,10 +81,13 @@ def _mutate(
 
 
 @loop
-def _measure_crossover(CR: Floats, trials: Floats, x: Floats, targets: Ints) -> None:
-    """Replace CR by the share of coordinates that really changed, and at least one."""
+def _measure_crossover(CR: Floats, trials: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) -> None:
+    """Replace CR by the share of the free coordinates that really changed, and at least one."""
+    free = 0
+    for j in range(len(lower)):
+        free += lower[j] < upper[j]
     for t in range(len(trials)):
         own, changed = x[targets[t]], 0
         for j in range(len(own)):
             changed += trials[t, j] != own[j]
-        CR[t] = max(changed, 1) / len(own)
+        CR[t] = max(changed, 1) / max(free, 1)
