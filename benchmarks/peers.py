@@ -6,6 +6,7 @@ import numpy as np
 
 MINION = {
     "minion-rdex": "RDEX",
+    "minion-rdex-boxed": "RDEX",
     "minion-l-srtde": "LSRTDE",
     "minion-rcmaes": "RCMAES",
     "minion-jso": "jSO",
@@ -14,6 +15,8 @@ MINION = {
 }
 RESTARTING = ("minion-rcmaes", "minion-arrde")
 """Their tolerances trigger restarts rather than end the run, so they keep them."""
+BOXED = ("minion-rdex-boxed",)
+"""RDEx proposes points outside the box. Under this name they are evaluated at the nearest point inside."""
 
 
 class Counted:
@@ -47,7 +50,8 @@ def run_minion(name, func, seed):
     options = {} if name in RESTARTING else {"x_tol": -1.0, "f_tol": -1.0}
     bounds = [tuple(pair) for pair in func.problem.bounds.tolist()]
     method = getattr(minionpy, MINION[name])
-    method(on_lists(func), bounds, maxevals=func.budget, seed=seed, options=options).optimize()
+    objective = (lambda points: func(points.clip(*func.problem.bounds.T))) if name in BOXED else func
+    method(on_lists(objective), bounds, maxevals=func.budget, seed=seed, options=options).optimize()
 
 
 def run_cma(name, func, seed):
