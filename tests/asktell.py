@@ -7,6 +7,10 @@ def sphere(points):
     return (points**2).sum(axis=1)
 
 
+def rastrigin(points):
+    return (points**2 + 10 - 10 * np.cos(2 * np.pi * points)).sum(axis=1)
+
+
 def drive(optimizer, func=sphere, violations=None, batches=None):
     """Run to the end, or for some batches. Returns the batches that were asked."""
     asked = []

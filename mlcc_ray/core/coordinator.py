@@ -8,11 +8,13 @@ import numpy as np
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.batch import Batch, evaluated, told_values, told_violations
 from mlcc_ray.core.ledger import Ledger
-from mlcc_ray.core.restarts import CHECK_EVERY, Watch
+from mlcc_ray.core.population import Population
+from mlcc_ray.core.restarts import CHECK_EVERY, Campaign, Watch
 from mlcc_ray.core.result import Result, make_result
 from mlcc_ray.core.search import Search
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.sizing import FixedSize
+from mlcc_ray.core.splitter import Splitter
 from mlcc_ray.core.team import InlineTeam, Team
 from mlcc_ray.core.trace import Trace
 
@@ -27,13 +29,15 @@ class Coordinator:
         self.trace = Trace(settings.population_size) if settings.trace else None
         self.batch: Batch | None = None
         self.team = team or InlineTeam(layers)
+        plan = settings.algorithm.restarts
+        self.splitter = Splitter(settings, plan) if isinstance(plan, Campaign) and plan.split else None
         self._begin_search(0, 0)
 
     def _begin_search(self, number: int, spent: int) -> None:
         settings = self.settings
         seed = np.random.SeedSequence(settings.seed, spawn_key=(0, number) if number else ())
-        box = settings.space.search_box()
-        self.search = Search(settings.algorithm, self.team, box, settings.stage(number, spent), seed)
+        stage = settings.stage(number, spent) if self.splitter is None else self.splitter.stage(number, spent)
+        self.search = Search(settings.algorithm, self.team, settings.space.search_box(), stage, seed)
         self.restarts = number
         self.watch = None
         if settings.algorithm.restarts is not None:
@@ -64,10 +68,12 @@ class Coordinator:
             if self.done:
                 raise RuntimeError("The run is over, so there is nothing to ask. Check `done`; call result().")
             if self._search_is_over():
+                if self.splitter is not None:
+                    self.splitter.advance(self.ledger)
                 self._begin_search(self.restarts + 1, self.ledger.nfev)
-            x0 = None if self.restarts else self.settings.x0
+            x0 = self.search.stage.points if self.restarts else self.settings.x0
             self.batch = self.search.next_batch() if self.search.spent else self.search.first_batch(x0)
-        return self.settings.space.decode(self.batch.points)
+        return self.settings.space.decode(self.search.whole(self.batch.points))
 
     def tell(self, values: Any, violations: Any = None) -> None:
         """Take the values of the whole batch. A refused call changes nothing."""
@@ -78,8 +84,10 @@ class Coordinator:
         if self.ledger.nfev and (violations is not None) != self.ledger.constrained:
             raise ValueError("Pass violations to every tell of a run, or to none. Use 0 for a feasible point.")
         trials, failures = evaluated(batch.points, values, violations)
+        if self.splitter is not None and self.search.stage.points is not None:
+            self.splitter.read(trials.values)
         wins = self.search.settle(batch, trials, self.trace)
-        self.ledger.enter(trials, failures)
+        self.ledger.enter(trials, failures, self.search.whole)
         self.ledger.generations += len(batch.targets) > 0
         self.ledger.close_generation(len(self.search.population.values), batch.counts, wins)
         self.batch = None
@@ -100,20 +108,25 @@ class Coordinator:
         ledger = self.ledger
         if self.batch is not None and self.nfev > ledger.nfev:
             ledger = copy.copy(ledger)
-            ledger.enter(*self.batch.evaluated_part())
+            ledger.enter(*self.batch.evaluated_part(), self.search.whole)
         if self.done:
             stop = "target" if self._target_reached() else "max_evals"
-        result = make_result(self.settings, ledger, self.search.population, stop or "running")
+        members = self.search.population
+        members = Population(self.search.whole(members.points), members.values, members.violations)
+        result = make_result(self.settings, ledger, members, stop or "running")
         if self.trace is not None:
             result.trace = self.trace.arrays()
         return result
 
     def get_state(self) -> dict[str, Any]:
-        parts: dict[str, Any] = {name: getattr(self, name) for name in ("ledger", "search", "batch", "trace", "watch")}
+        names = ("ledger", "search", "batch", "trace", "watch", "splitter")
+        parts: dict[str, Any] = {name: getattr(self, name) for name in names}
         return {name: part.get_state() for name, part in parts.items() if part} | {"restarts": self.restarts}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.ledger.set_state(state["ledger"])
+        if self.splitter is not None:
+            self.splitter.set_state(state["splitter"])
         if state["restarts"]:
             self._begin_search(state["restarts"], self.ledger.nfev - state["search"]["counts"]["spent"])
         self.search.set_state(state["search"])

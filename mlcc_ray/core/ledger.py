@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ class Ledger(Stateful):
         self.violation = math.inf
         self.rows = array("d")
 
-    def enter(self, batch: Population, failures: int) -> None:
-        """Count evaluated points, and keep the best of them if it beats the best so far."""
+    def enter(self, batch: Population, failures: int, whole: Callable[[Floats], Floats]) -> None:
+        """Count evaluated points, and keep the best, made ``whole``, if it beats the best so far."""
         self.nfev += len(batch.values)
         self.constrained = batch.violations is not None
         self.failures += failures
@@ -32,7 +33,7 @@ class Ledger(Stateful):
         fun = float(batch.values[row])
         violation = 0.0 if batch.violations is None else float(batch.violations[row])
         if fun < math.inf and (violation, fun) < (self.violation, self.fun):
-            self.x, self.fun, self.violation = batch.points[row].copy(), fun, violation
+            self.x, self.fun, self.violation = whole(batch.points[row : row + 1])[0].copy(), fun, violation
 
     def close_generation(self, size: int, trials: list[int], wins: list[int]) -> None:
         self.rows.extend((self.nfev, self.fun, self.violation, size, *trials, *wins))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mlcc_ray._checks import real_number
+from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.assignment import Assignment, Reinforce
 from mlcc_ray.core.parts import Part, Stateful
 from mlcc_ray.core.population import Population
@@ -27,6 +28,12 @@ class Stage:
     budget: int
     assignment: Assignment | None = None
     sizing: FixedSize | None = None
+    points: Floats | None = None
+    """The first population, if it is not to be random."""
+    variables: Ints | None = None
+    """The only variables that it searches, if not all."""
+    anchor: Floats | None = None
+    """The point at which the other variables stay."""
 
 
 @dataclass
@@ -52,7 +59,8 @@ class Campaign(Restarts):
     """The plan of ``auto``, for a differential evolution followed by CMA-ES. See docs/auto.md.
 
     A quick scout comes first. Then come long searches, in which the DE explores and CMA-ES joins late,
-    and short ones led by CMA-ES once too little budget is left for that.
+    and short ones led by CMA-ES once too little budget is left for that. If the objective turns out to be
+    a sum over groups of variables, the groups are searched one at a time instead.
     """
 
     growth: float = field(default=1.0, init=False, repr=False)
@@ -65,6 +73,8 @@ class Campaign(Restarts):
     """The share of the members that CMA-ES takes when it joins a long search."""
     join: float = 0.75
     """The share of a long search's budget that is spent by then."""
+    split: bool = True
+    """Look for independent groups of variables after the scout."""
 
     def __post_init__(self) -> None:
         real_number("scout", self.scout, 0)
@@ -79,11 +89,32 @@ class Campaign(Restarts):
             return Stage(first_size, budget, Reinforce(share=1.0), FixedSize())
         if per_dim < self.long:
             return Stage(round(per_dim / 8), left, Reinforce(share=1.0), LinearShrink(first_size))
-        # Searches double in length, so that a huge budget which time or a target will end still gives results.
-        planned = 10_000 * 2 ** min(max(number - 1, 0), 40)
-        per_dim = per_dim if per_dim < 1.5 * planned else planned
-        size = round(18 * dim * math.sqrt(per_dim / 10_000))
+        per_dim = _portion(per_dim, 10_000, number - 1)
+        size = _members(18 * dim, per_dim)
         return Stage(size, round(per_dim * dim), Reinforce(self.share, after=self.join), LinearShrink(first_size))
+
+    def group_stage(self, turn: int, dim: int, first_size: int, per_dim: float) -> Stage:
+        """Plan the search of a group of ``dim`` variables in round number ``turn``, counted from 0.
+
+        That round began with ``per_dim`` evaluations left per variable. CMA-ES and the DE lead in turns.
+        """
+        per_dim = _portion(per_dim, 5000, turn // 2)
+        if turn % 2 or dim <= 2:
+            size, assignment = _members(110 * dim**0.6, per_dim), Reinforce(self.share, after=self.join)
+        else:
+            size, assignment = round(per_dim / 8), Reinforce(share=1.0)
+        return Stage(size, round(per_dim * dim), assignment, LinearShrink(max(first_size, size // 4)))
+
+
+def _portion(left: float, first: int, doublings: int) -> float:
+    """Searches double in length, so that a huge budget which time or a target will end still gives results."""
+    planned: int = first * 2 ** min(doublings, 40)
+    return left if left < 1.5 * planned else planned
+
+
+def _members(usual: float, per_dim: float) -> int:
+    """``usual`` members for 10,000 evaluations per variable, growing with their square root."""
+    return round(usual * math.sqrt(per_dim / 10_000))
 
 
 class Watch(Stateful):

@@ -25,6 +25,9 @@ class Search:
         self, algorithm: MLCC, team: Team, box: tuple[Floats, Floats], stage: Stage, seed: np.random.SeedSequence
     ) -> None:
         self.team = team
+        self.stage = stage
+        if stage.variables is not None:
+            box = box[0][stage.variables], box[1][stage.variables]
         self.budget = stage.budget
         self.assignment = copy.deepcopy(stage.assignment or algorithm.assignment)
         self.survival = copy.deepcopy(algorithm.survival)
@@ -44,8 +47,17 @@ class Search:
         self.first_tolerance = 0.0
         self.tolerance = 0.0
 
+    def whole(self, points: Floats) -> Floats:
+        """Points of this search, with the variables that it leaves alone filled in."""
+        if self.stage.anchor is None:
+            return points
+        whole = np.empty((len(points), len(self.stage.anchor)))
+        whole[:] = self.stage.anchor
+        whole[:, self.stage.variables] = points
+        return whole
+
     def first_batch(self, x0: Floats | None) -> Batch:
-        """Uniform points that depend on nothing but the seed, the box and their number."""
+        """``x0``, then uniform points that depend on nothing but the seed, the box and their number."""
         lower, upper = self.setup.lower, self.setup.upper
         shape = (min(self.setup.population_size, self.budget), len(lower))
         points = np.minimum(lower + np.random.default_rng(self.first_seed).random(shape) * (upper - lower), upper)

@@ -42,8 +42,12 @@ class Settings:
         if self.algorithm.restarts is None:
             return Stage(first, left)
         stage = self.algorithm.restarts.stage(number, self.dim, first, left)
+        return self.fitted(stage if number else replace(stage, size=first), left)
+
+    def fitted(self, stage: Stage, left: int) -> Stage:
+        """``stage`` within the limits on its size, and with a budget that is of some use and can be paid."""
         size = min(stage.size, most_members(self.dim), stage.budget // FEWEST_GENERATIONS)
-        size = max(size, first) if number else first
+        size = max(size, self.population_size)
         return replace(stage, size=size, budget=min(max(stage.budget, FEWEST_GENERATIONS * size), left))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Bools, Floats
+from mlcc_ray._types import Bools, Floats, Ints
 
 MAX_DIM = 100_000
 MAX_BOUND = 1e300
@@ -28,6 +28,11 @@ class Space:
             np.where(self.integers, np.ceil(self.lower) - 0.5, self.lower),
             np.where(self.integers, np.floor(self.upper) + 0.5, self.upper),
         )
+
+    def free(self) -> Ints:
+        """The variables that can take more than one value."""
+        lower, upper = self.search_box()
+        return np.flatnonzero(upper - lower > (0 if self.integers is None else self.integers))
 
     def decode(self, points: Floats) -> Floats:
         """A copy of ``points`` as the objective gets them."""

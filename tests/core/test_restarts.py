@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from asktell import assert_same_result, drive, sphere
+from asktell import assert_same_result, drive, rastrigin, sphere
 
 from mlcc_ray import MLCC, Layer, Optimizer, sweep
 from mlcc_ray.layers import CMAES, SHADE
@@ -10,8 +10,9 @@ from mlcc_ray.problems import Problem
 from mlcc_ray.rules import Reinforce, Restarts, WinnerQueue
 
 
-def rastrigin(x):
-    return (x**2 + 10 - 10 * np.cos(2 * np.pi * x)).sum(axis=1)
+def coupled(x):
+    """Rastrigin's function, sheared so that it is no sum over groups of variables."""
+    return rastrigin(x + 0.5 * x.sum(axis=1, keepdims=True))
 
 
 def rotated_ellipsoid(x):
@@ -66,8 +67,8 @@ def test_a_collapsed_population_restarts_with_more_members(size, sizes):
 @pytest.mark.parametrize("size", [None, 12])
 def test_resuming_across_restarts_and_stages_changes_no_bit(tmp_path, size):
     whole, stepped = (Optimizer([(-5, 5)] * 2, max_evals=9000, population_size=size, seed=0) for _ in range(2))
-    drive(whole, rastrigin)
-    while drive(stepped, rastrigin, batches=7):
+    drive(whole, coupled)
+    while drive(stepped, coupled, batches=7):
         stepped.save(tmp_path / "run")
         stepped = Optimizer.load(tmp_path / "run")
     assert len(first_populations(whole.result())) > 2
@@ -75,14 +76,12 @@ def test_resuming_across_restarts_and_stages_changes_no_bit(tmp_path, size):
     assert_same_result(whole.result(), stepped.result())
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "cma-es"])
-def test_the_search_does_not_depend_on_the_units_of_variables_or_values(algorithm):
+@pytest.mark.parametrize(("algorithm", "func"), [("auto", rastrigin), ("auto", coupled), ("cma-es", rastrigin)])
+def test_the_search_does_not_depend_on_the_units_of_variables_or_values(algorithm, func):
     units = np.array([2.0**-30, 1.0, 2.0**40])
     plain, scaled = (Optimizer(np.outer(u, [-5, 5]), algorithm, max_evals=12_000, seed=0) for u in (np.ones(3), units))
-    points = np.concatenate(drive(plain, rastrigin))
-    np.testing.assert_array_equal(
-        np.concatenate(drive(scaled, lambda x: rastrigin(x / units) * 2.0**-50)) / units, points
-    )
+    points = np.concatenate(drive(plain, func))
+    np.testing.assert_array_equal(np.concatenate(drive(scaled, lambda x: func(x / units) * 2.0**-50)) / units, points)
 
 
 @pytest.mark.parametrize("budget", [6000, 10**12])
@@ -92,9 +91,10 @@ def test_auto_solves_an_ill_conditioned_problem_quickly_whatever_the_budget(budg
     assert optimizer.result().stop == "target"
 
 
-def test_auto_leaves_local_optima_under_a_budget_that_only_the_target_ends():
+@pytest.mark.parametrize("func", [rastrigin, coupled])
+def test_auto_leaves_local_optima_under_a_budget_that_only_the_target_ends(func):
     optimizer = Optimizer([(-5, 5)] * 4, max_evals=10**12, target=1e-6, seed=0)
-    drive(optimizer, lambda x: rastrigin(x - 1), batches=5000)
+    drive(optimizer, lambda x: func(x - 1), batches=5000)
     assert optimizer.result().stop == "target"
 
 
@@ -103,6 +103,13 @@ def test_auto_works_from_one_variable_to_a_thousand(dim, budget, share_left):
     optimizer = Optimizer([(-5, 5)] * dim, max_evals=budget, seed=0)
     drive(optimizer, lambda x: sphere(x - 2))
     assert optimizer.result().fun < share_left * optimizer.result().history["best"][0]
+
+
+@pytest.mark.parametrize("algorithm", ["l-srtde", "rdex"])
+def test_fixed_variables_do_not_drag_down_the_crossover_rate(algorithm):
+    optimizer = Optimizer([(-5, 5)] * 5 + [(0, 0)] * 25, algorithm, population_size=90, max_evals=30_000, seed=0)
+    drive(optimizer, lambda x: rotated_ellipsoid(x[:, :5]))
+    assert optimizer.result().fun < 1e-3
 
 
 def test_cma_es_finds_an_optimum_that_lies_partly_on_the_boundary():
@@ -121,9 +128,9 @@ def test_cma_es_follows_another_layers_winners_if_it_injects_them(inject):
 
 
 def test_a_sweep_gives_auto_the_same_stages_as_a_single_run(tmp_path):
-    problem = Problem(rastrigin, [(-5, 5)] * 3, name="rastrigin", vectorized=True)
+    problem = Problem(coupled, [(-5, 5)] * 3, name="coupled", vectorized=True)
     (row,) = sweep("auto", problems=problem, runs=1, out=tmp_path, backend="inline", progress=False).to_pylist()
     optimizer = Optimizer(problem.bounds, seed=row["seed"])
-    drive(optimizer, rastrigin)
+    drive(optimizer, coupled)
     assert optimizer.result().history["trials"].sum(axis=0).tolist() == row["layer_trials"]
     assert max(first_populations(optimizer.result())) > row["population_size"]

@@ -1,7 +1,7 @@
 """Checkpoints that earlier releases wrote must go on as they would have.
 
-Each sample was saved between an ask and its tell, on the sphere with the constraint x[0] >= 1.
-Never regenerate them: a new format adds a folder, and a migration for these.
+Each sample was saved between an ask and its tell, on the sphere and, unless it is marked otherwise, with the
+constraint x[0] >= 1. Never regenerate them: a new format adds a folder, and a migration for these.
 """
 
 import json
@@ -21,7 +21,8 @@ EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
 def test_a_stored_checkpoint_opens_whole_and_continues(name):
     optimizer, expected = Optimizer.load(SAMPLES / f"{name}.ckpt"), EXPECTED[name]
     result = optimizer.result()
-    assert (result.algorithm, result.nfev, result.fun) == (name, expected["nfev"], expected["fun"])
+    assert (result.algorithm, result.nfev, result.fun) == (name.split(".")[0], expected["nfev"], expected["fun"])
     assert result.history["nfev"][-1] == expected["nfev"]
-    points = np.concatenate(drive(optimizer, violations=lambda x: 1 - x[:, 0], batches=4))
+    violations = None if expected.get("unconstrained") else lambda x: 1 - x[:, 0]
+    points = np.concatenate(drive(optimizer, violations=violations, batches=4))
     assert points.mean(axis=0) == pytest.approx(expected["mean_of_next_points"], rel=1e-9)
