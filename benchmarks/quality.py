@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import mlcc_ray
 from mlcc_ray.cli.sweep import numbers
-from mlcc_ray.layers import CMAES, RDEx
+from mlcc_ray.layers import CMAES, LSRTDE, RDEx
 from mlcc_ray.presets import resolve
 from mlcc_ray.problems import SUITES, Problem
 from mlcc_ray.rules import Campaign
@@ -30,14 +30,20 @@ RIVALS = ["minion-rdex", "minion-l-srtde", "minion-rcmaes", "minion-jso", "minio
 BBOB_RIVALS = ["cma", "minion-rcmaes", "minion-arrde", "minion-l-srtde", "minion-l-shade", "scipy"]
 COLUMNS = ["algorithm", "suite", "dim", "function", "run", "error", "nfev"]
 TARGETS = np.logspace(2, -8, 51)
+DE, CMA = resolve("auto").layers
 ABLATIONS = {
+    "no-split": {"restarts": Campaign(split=False)},
     "no-scout": {"restarts": Campaign(scout=1)},
     "no-joining": {"restarts": Campaign(share=0)},
     "no-short-searches": {"restarts": Campaign(long=0)},
-    "no-injection": {"layers": [RDEx(), CMAES(inject=False)]},
-    "no-mirroring": {"layers": [RDEx(), CMAES(mirror=False)]},
+    "no-injection": {"layers": [DE, CMAES(inject=False)]},
+    "no-mirroring": {"layers": [DE, CMAES(mirror=False)]},
+    "no-ordering": {"layers": [LSRTDE(), CMA]},
+    "with-perturbation": {"layers": [RDEx(), CMA]},
+    "only-rdex": {"layers": [DE]},
+    "only-cma-es": {"layers": [CMA]},
 }
-"""Each is ``auto`` with one part taken out."""
+"""Each is ``auto`` with one part taken out or put in."""
 
 
 @functools.cache

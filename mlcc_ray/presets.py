@@ -63,7 +63,8 @@ TIES = OneToOne(accept_ties=True)
 SHRINKING: dict[str, Any] = {"population_size": PerDimension(20), "sizing": LinearShrink()}
 
 _add("auto", "The best general choice of this release: RDEx and CMA-ES, with restarts", "this package",
-     MLCC([RDEx(), CMAES()], population_size=Logarithmic(), survival=WinnerQueue(), restarts=Campaign()))  # fmt: skip
+     MLCC([RDEx(perturbation=0), CMAES()], population_size=Logarithmic(), survival=WinnerQueue(),
+          restarts=Campaign()))  # fmt: skip
 
 _add("mlccde", "SHADE and IDE with the paper's tuned population", PAPER, MLCCDE)
 _add("mlcc-si", "SHADE and IDE, by the rules of the authors' program", PAPER, SI)

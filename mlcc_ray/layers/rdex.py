@@ -41,8 +41,9 @@ class RDEx(LSRTDE):
 
     def propose(self, view: View, targets: Ints) -> Floats:
         trials, lower, upper = super().propose(view, targets), self.setup.lower, self.setup.upper
-        _perturb(self.stream, trials, view.population, targets, float(self.perturbation), lower, upper)
-        midpoint(trials, view.population, targets, lower, upper)
+        if self.perturbation:
+            _perturb(self.stream, trials, view.population, targets, float(self.perturbation), lower, upper)
+            midpoint(trials, view.population, targets, lower, upper)
         return trials
 
     def mutate(self, v: Floats, view: View, elite: Floats, targets: Ints) -> None:
