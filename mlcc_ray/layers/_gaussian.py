@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlcc_ray._types import Floats
+from mlcc_ray.core.compiled import loop
 from mlcc_ray.core.parts import Stateful
 
 LARGEST_FULL_DIM = 200
@@ -69,7 +70,7 @@ class Path(Stateful):
         """What each coordinate's variance would be if selection were random."""
 
     def follow(self, step: Floats, rate: float, strength: float) -> None:
-        self.sum = (1 - rate) * self.sum + math.sqrt(rate * (2 - rate) * strength) * step
+        _blend(self.sum, 1 - rate, step, math.sqrt(rate * (2 - rate) * strength))
         self.variance = (1 - rate) ** 2 * self.variance + (rate * (2 - rate) if strength else 0.0)
 
 
@@ -120,31 +121,29 @@ class Gaussian(Stateful):
         length = float(self.sigma_path.sum @ self.sigma_path.sum)
         strength = c.effective * (length / self.sigma_path.variance / dim < 2 + 4 / (dim + 1))
 
-        squares = z * z
-        evening = np.ones(count)  # A bad sample counts by its direction alone, which bounds the active update.
-        evening[count // 2 :] = dim / np.maximum(squares[count // 2 :].sum(axis=1), 1e-300)
         self.diagonal_path.follow(step, c.diagonal.path, strength)
         trend = self.whitened(self.diagonal_path.sum, slack=3)
-        growth = (c.diagonal.weights * evening) @ squares - c.diagonal.total
-        growth += c.diagonal.rank_one * (trend * trend - self.diagonal_path.variance)
+        growth, weighted = np.empty(dim), np.empty_like(z)
+        _weigh(growth, weighted, z, c.diagonal.weights, c.full.weights)
+        decay = c.diagonal.total + c.diagonal.rank_one * self.diagonal_path.variance
+        _add_trend(growth, trend, c.diagonal.rank_one, decay)
         if self.full:
             self.full_path.follow(step, c.full.path, strength)
             trend = self.whitened(self.full_path.sum, slack=3)
-            self.change += (z.T * (c.full.weights * evening)) @ z + np.outer(c.full.rank_one * trend, trend)
-            self.change.flat[:: dim + 1] -= c.full.total + c.full.rank_one * self.full_path.variance
+            decay = c.full.total + c.full.rank_one * self.full_path.variance
+            _gather(self.change, weighted.T @ z, trend, c.full.rank_one, decay)
             self.learned += c.full.rank_one + float(c.full.weights[0] / c.parents[0])
-        self.scales = self.scales * np.exp(growth.clip(-2, 2) / (2 * max(1.0, self.elongation - 1)))
         expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
         factor = math.exp(min(1.0, c.sigma_rate * (length**0.5 / expected - self.sigma_path.variance**0.5)))
-        self.scales = (self.scales * factor).clip(NARROWEST, WIDEST)
-        for path in (self.full_path, self.diagonal_path):  # These include the step size, but not its limits.
-            path.sum = (path.sum * factor).clip(-100 * WIDEST, 100 * WIDEST)
+        damping = 2 * max(1.0, self.elongation - 1)
+        _rescale(self.scales, self.full_path.sum, self.diagonal_path.sum, growth, damping, factor)
         if self.full and self.learned > RESHAPE_AFTER:
             self._reshape()
 
     def _reshape(self) -> None:
         """Apply the gathered change, damped if need be so that no variance loses over three quarters."""
-        lowest = np.linalg.eigvalsh(self.change)[0]
+        small = np.vdot(self.change, self.change) <= 0.75**2  # No eigenvalue exceeds the Frobenius norm.
+        lowest = 0.0 if small else np.linalg.eigvalsh(self.change)[0]
         change = self.change * (0.75 / max(-lowest, 0.75)) + np.eye(len(self.change))
         self._decompose(self.root @ change @ self.root)
         self.change, self.learned = np.zeros_like(self.change), 0.0
@@ -157,3 +156,52 @@ class Gaussian(Stateful):
         self.root, self.inverse_root = (axes * lengths) @ axes.T, (axes / lengths) @ axes.T
         self.scales = self.scales * deviations
         self.elongation = float(lengths[-1] / lengths[0])
+
+
+@loop
+def _blend(total: Floats, kept: float, step: Floats, added: float) -> None:
+    for j in range(len(total)):
+        total[j] = kept * total[j] + added * step[j]
+
+
+@loop
+def _weigh(growth: Floats, weighted: Floats, z: Floats, diagonal_weights: Floats, full_weights: Floats) -> None:
+    """Fill ``growth`` with the samples' weighted squares, and ``weighted`` with the weighted samples."""
+    count, dim = z.shape
+    for j in range(dim):
+        growth[j] = 0.0
+    for t in range(count):
+        evening = 1.0
+        if t >= count // 2:  # A bad sample counts by its direction alone, which bounds the active update.
+            length = 0.0
+            for j in range(dim):
+                length += z[t, j] * z[t, j]
+            evening = dim / max(length, 1e-300)
+        diagonal, full = diagonal_weights[t] * evening, full_weights[t] * evening
+        for j in range(dim):
+            growth[j] += diagonal * z[t, j] * z[t, j]
+            weighted[t, j] = full * z[t, j]
+
+
+@loop
+def _add_trend(growth: Floats, trend: Floats, rate: float, decay: float) -> None:
+    for j in range(len(growth)):
+        growth[j] += rate * trend[j] * trend[j] - decay
+
+
+@loop
+def _gather(change: Floats, scatter: Floats, trend: Floats, rate: float, decay: float) -> None:
+    for i in range(len(trend)):
+        for j in range(len(trend)):
+            change[i, j] += scatter[i, j] + rate * trend[i] * trend[j]
+        change[i, i] -= decay
+
+
+@loop
+def _rescale(scales: Floats, path: Floats, other_path: Floats, growth: Floats, damping: float, factor: float) -> None:
+    """Apply each variable's growth and the step size's ``factor``. The paths follow that, but not its limits."""
+    for j in range(len(scales)):
+        scale = scales[j] * math.exp(min(max(growth[j], -2.0), 2.0) / damping) * factor
+        scales[j] = min(max(scale, NARROWEST), WIDEST)
+        path[j] = min(max(path[j] * factor, -100 * WIDEST), 100 * WIDEST)
+        other_path[j] = min(max(other_path[j] * factor, -100 * WIDEST), 100 * WIDEST)

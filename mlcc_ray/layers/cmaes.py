@@ -1,10 +1,12 @@
 """CMA-ES as a layer."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mlcc_ray._types import Floats, Ints
+from mlcc_ray.core.compiled import inner, loop
 from mlcc_ray.core.layer import Feedback, Layer, Setup, View
 from mlcc_ray.layers._blas import one_thread
 from mlcc_ray.layers._gaussian import Gaussian
@@ -85,5 +87,28 @@ class CMAES(Layer):
             return self.rng.standard_normal((count, dim))
         z = self.rng.standard_normal((half, dim))
         if half <= dim:
-            z = np.linalg.qr(z.T)[0].T * np.sqrt(np.square(z).sum(axis=1, keepdims=True))
+            _orthogonalise(z, np.empty(half))
         return np.concatenate([z, -z[: count - half]])
+
+
+@loop
+def _orthogonalise(z: Floats, squares: Floats) -> None:
+    """Gram-Schmidt on the rows, each of which keeps its length. ``squares`` is room for the squared lengths."""
+    count, dim = z.shape
+    for t in range(count):
+        squares[t] = _dot(z[t], z[t])
+        for earlier in range(t):
+            share = _dot(z[t], z[earlier]) / squares[earlier]
+            for j in range(dim):
+                z[t, j] -= share * z[earlier, j]
+        stretch = math.sqrt(squares[t] / _dot(z[t], z[t]))
+        for j in range(dim):
+            z[t, j] *= stretch
+
+
+@inner
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
