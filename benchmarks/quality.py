@@ -34,8 +34,9 @@ DE, CMA = resolve("auto").layers
 ABLATIONS = {
     "no-split": {"restarts": Campaign(split=False)},
     "no-scout": {"restarts": Campaign(scout=1)},
+    "no-warm-up": {"restarts": Campaign(warm_up=0)},
     "no-joining": {"restarts": Campaign(share=0)},
-    "no-short-searches": {"restarts": Campaign(long=0)},
+    "no-short-searches": {"restarts": Campaign(long=0, warm_up=0)},
     "no-injection": {"layers": [DE, CMAES(inject=False)]},
     "no-mirroring": {"layers": [DE, CMAES(mirror=False)]},
     "no-ordering": {"layers": [LSRTDE(), CMA]},

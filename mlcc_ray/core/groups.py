@@ -1,7 +1,7 @@
 """Finding groups of variables that add to the objective independently of each other.
 
-This is differential grouping (Omidvar et al. 2014): two variables interact if moving both changes the
-value by something other than the sum of their single effects.
+This is differential grouping: two variables interact if moving both changes the value by
+something other than the sum of their single effects.
 """
 
 import numpy as np

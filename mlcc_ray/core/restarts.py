@@ -66,8 +66,10 @@ class Campaign(Restarts):
     growth: float = field(default=1.0, init=False, repr=False)
     """Not an option here: the sizes follow the budget."""
     scout: int = 600
-    """The scout's evaluations per variable, if a long search is to follow."""
-    long: int = 2000
+    """The scout's evaluations per variable, if a long search is to follow. It grows beyond 20 variables."""
+    warm_up: int = 750
+    """Evaluations per variable for a short search before the first long one, whose result comes late."""
+    long: int = 4000
     """The fewest evaluations per variable that a long search needs."""
     share: float = 0.4
     """The share of the members that CMA-ES takes when it joins a long search."""
@@ -78,6 +80,7 @@ class Campaign(Restarts):
 
     def __post_init__(self) -> None:
         real_number("scout", self.scout, 0)
+        real_number("warm_up", self.warm_up, 0)
         real_number("long", self.long, 0)
         real_number("join", self.join, 0, 1)
         real_number("share", self.share, 0, 1)
@@ -85,11 +88,14 @@ class Campaign(Restarts):
     def stage(self, number: int, dim: int, first_size: int, left: int) -> Stage:
         per_dim = left / dim
         if number == 0:
-            budget = round(self.scout * dim) if per_dim >= self.scout + self.long else left
+            # Learning a covariance takes evaluations in proportion to D^2.
+            allowed = max(self.scout, min(self.scout * dim / 20, per_dim / 4))
+            budget = round(allowed * dim) if per_dim >= allowed + self.long else left
             return Stage(first_size, budget, Reinforce(share=1.0), FixedSize())
-        if per_dim < self.long:
-            return Stage(round(per_dim / 8), left, Reinforce(share=1.0), LinearShrink(first_size))
-        per_dim = _portion(per_dim, 10_000, number - 1)
+        if (warming := number == 1 and self._warms_up(per_dim)) or per_dim < self.long:
+            per_dim = self.warm_up if warming else per_dim
+            return Stage(round(per_dim / 8), round(per_dim * dim), Reinforce(share=1.0), LinearShrink(first_size))
+        per_dim = _portion(per_dim, 10_000, number - 2)
         size = _members(18 * dim, per_dim)
         return Stage(size, round(per_dim * dim), Reinforce(self.share, after=self.join), LinearShrink(first_size))
 
@@ -98,17 +104,20 @@ class Campaign(Restarts):
 
         That round began with ``per_dim`` evaluations left per variable. CMA-ES and the DE lead in turns.
         """
-        per_dim = _portion(per_dim, 5000, turn // 2)
-        if turn % 2 or dim <= 2:
+        per_dim = self.warm_up if not turn and self._warms_up(per_dim) else _portion(per_dim, 5000, (turn - 1) // 2)
+        if (turn and turn % 2 == 0) or dim <= 2:
             size, assignment = _members(110 * dim**0.6, per_dim), Reinforce(self.share, after=self.join)
         else:
             size, assignment = round(per_dim / 8), Reinforce(share=1.0)
         return Stage(size, round(per_dim * dim), assignment, LinearShrink(max(first_size, size // 4)))
 
+    def _warms_up(self, per_dim: float) -> bool:
+        return self.warm_up > 0 and per_dim >= self.warm_up + self.long
+
 
 def _portion(left: float, first: int, doublings: int) -> float:
     """Searches double in length, so that a huge budget which time or a target will end still gives results."""
-    planned: int = first * 2 ** min(doublings, 40)
+    planned: int = first * 2 ** min(max(doublings, 0), 40)
     return left if left < 1.5 * planned else planned
 
 
