@@ -9,7 +9,7 @@ from asktell import assert_same_result, drive, rastrigin, sphere
 from mlcc_ray import Optimizer
 from mlcc_ray.core import groups
 from mlcc_ray.core.space import make_space
-from mlcc_ray.presets import resolve
+from mlcc_ray.presets import PRESETS, resolve
 from mlcc_ray.rules import Campaign
 
 UNSPLIT = replace(resolve("auto"), restarts=Campaign(split=False))
@@ -119,3 +119,18 @@ def test_resuming_in_the_probe_the_check_and_any_group_changes_no_bit(tmp_path):
         stepped.save(tmp_path / "run")
         stepped = Optimizer.load(tmp_path / "run")
     assert_same_result(whole.result(), stepped.result())
+
+
+@pytest.mark.parametrize("name", [name for name, preset in PRESETS.items() if len(preset.algorithm.layers) == 1])
+def test_any_layer_can_run_a_campaign_over_groups(name):
+    optimizer = Optimizer(
+        [(-5, 5)] * 2,
+        replace(resolve(name), restarts=Campaign(scout=50, long=200)),
+        max_evals=2400,
+        population_size=20,
+        seed=0,
+    )
+    batches = drive(optimizer, lambda x: sphere(x - 1))
+    assert {(0,), (1,)} <= moving_variables(batches)
+    assert optimizer.result().nfev == 2400
+    assert optimizer.result().fun < 1e-3

@@ -98,6 +98,19 @@ def test_auto_leaves_local_optima_under_a_budget_that_only_the_target_ends(func)
     assert optimizer.result().stop == "target"
 
 
+def test_auto_has_an_early_answer_when_its_budget_is_never_spent():
+    optimizer = Optimizer([(-5, 5)] * 10, max_evals=10**12, seed=0)
+    while optimizer.result().nfev < 12_000:
+        drive(optimizer, lambda x: rastrigin(x - 1), batches=20)
+    assert optimizer.result().fun < 1e-3
+
+
+def test_the_scout_is_given_time_to_learn_the_covariance_of_many_variables():
+    optimizer = Optimizer([(-5, 5)] * 50, target=1e-2, seed=0)
+    drive(optimizer, rotated_ellipsoid)
+    assert 600 * 50 < optimizer.result().nfev <= 1500 * 50
+
+
 @pytest.mark.parametrize(("dim", "budget", "share_left"), [(1, 300, 1e-10), (1000, 100_000, 0.01)])
 def test_auto_works_from_one_variable_to_a_thousand(dim, budget, share_left):
     optimizer = Optimizer([(-5, 5)] * dim, max_evals=budget, seed=0)

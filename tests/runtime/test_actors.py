@@ -64,6 +64,14 @@ def test_every_preset_gives_the_same_bits_on_actors_as_inline():
         assert_same(run(**options), run(backend="inline", **options))
 
 
+def test_auto_searches_groups_of_variables_to_the_same_bits_on_actors_and_workers():
+    options = {"algorithm": "auto", "max_evals": 3000, "population_size": None, "trace": True}
+    inline = run(backend="inline", **options)
+    assert np.count_nonzero(np.ptp(inline.population, axis=0)) <= 1 < len(inline.x)
+    assert_same(run(**options), inline)
+    assert_same(run(workers=2, **options), inline)
+
+
 def test_constraints_integers_traces_and_callbacks_are_the_same_on_actors():
     options = {"constraints": lambda x: 1 - x[0], "integrality": [0, 1, 0], "trace": True}
     seen = []
