@@ -110,6 +110,7 @@ def main():
     parser.add_argument("suite", choices=[*SUITES, "bbob"])
     parser.add_argument("--dim", type=int, default=30)
     parser.add_argument("--evals", type=int, help="by default 10000 * dim")
+    parser.add_argument("--unspent", action="store_true", help="give ours 10 times the evals, and read them at evals")
     parser.add_argument("--runs", type=int, default=15)
     parser.add_argument("--functions", help="such as 1,3-10; by default all but CEC2017's withdrawn F2")
     parser.add_argument("--instances", default="6-10", help="BBOB instances; auto was tuned on 1-5")
@@ -138,10 +139,13 @@ def main():
         print("Some runs of these stopped before their budget:", ", ".join(sorted(short)))
     if ours := [name for name in names if name not in PEERS]:
         ours = [replace(resolve("auto"), name=name, **ABLATIONS[name]) if name in ABLATIONS else name for name in ours]
+        planned, out = (10 * budget, "unspent") if options.unspent else (budget, "sweep")
         table = mlcc_ray.sweep(
-            ours, **what, runs=options.runs, max_evals=budget, out=folder / "sweep", backend=options.backend
+            ours, **what, runs=options.runs, max_evals=planned, out=folder / out, backend=options.backend
         )
-        rows += table.select(COLUMNS).to_pylist()
+        for row in table.to_pylist():
+            error = row["checkpoint_errors"][row["checkpoint_evals"].index(budget)]
+            rows.append({column: row[column] for column in COLUMNS} | {"error": error, "nfev": budget})
     if suite == "bbob":
         print_shares(rows, names)
     else:
