@@ -12,11 +12,11 @@ from pathlib import Path
 import minionpy
 import numpy as np
 from quality import peer_rows
-from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import mlcc_ray
 from mlcc_ray.cli.sweep import numbers
+from mlcc_ray.experiments.reporting.statistics import floored, friedman
 from mlcc_ray.problems import Problem
 
 RIVALS = ["minion-rdex-boxed", "minion-l-srtde", "minion-rcmaes", "minion-jso", "minion-arrde"]
@@ -49,7 +49,7 @@ def main():
     folder = options.out / f"cec2011-{options.evals}"
     folder.mkdir(parents=True, exist_ok=True)
 
-    names, ranks = ["auto", *RIVALS], []
+    names, table = ["auto", *RIVALS], []
     print(f"{'':4}{'D':>4}", *(f"{name:>18}" for name in names))
     for number in numbers("--functions", [options.functions]):
         problem = engineering(number)
@@ -59,12 +59,13 @@ def main():
             result = mlcc_ray.run(problem, max_evals=options.evals, seed=run, backend="inline")
             rows.append({"algorithm": "auto", "error": result.fun})
         means = [np.mean([row["error"] for row in rows if row["algorithm"] == name]) for name in names]
-        shown = [f"{0 if abs(mean) < 1e-8 else mean:18.{DIGITS}g}" for mean in means]
-        ranks.append(stats.rankdata([float(text) for text in shown]))
+        shown = [f"{mean:18.{DIGITS}g}" for mean in floored(np.array(means))]
+        table.append([float(text) for text in shown])
         print(f"F{number:<3}{problem.dim:4}", *shown, flush=True)
-    print("Rank    ", *(f"{rank:18.2f}" for rank in np.mean(ranks, axis=0)))
-    if len(ranks) > 1:
-        print(f"Friedman's test gives p = {stats.friedmanchisquare(*np.transpose(ranks)).pvalue:.2g}.")
+    test = friedman(np.array(table))
+    print("Rank    ", *(f"{rank:18.2f}" for rank in test.ranks))
+    if len(table) > 1:
+        print(f"Friedman's test gives p = {test.p:.2g}.")
 
 
 if __name__ == "__main__":
