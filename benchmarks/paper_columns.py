@@ -1,4 +1,4 @@
-"""Write docs/reproduction-columns.md: how each published column of the MLCC paper agrees with our runs.
+"""Write docs/explanation/reproduction-columns.md: how each published column of the MLCC paper agrees with our runs.
 
     python benchmarks/paper_columns.py results --published supplement.csv
 
@@ -15,7 +15,7 @@ from mlcc_ray.experiments.paper.published import MOST_OFF, OFF_Z, Check, Column,
 from mlcc_ray.experiments.reporting.runs import Runs
 
 FEWEST_RUNS = 10
-PAGE = Path(__file__).parent.parent / "docs" / "reproduction-columns.md"
+PAGE = Path(__file__).parent.parent / "docs" / "explanation" / "reproduction-columns.md"
 ROW = re.compile(r"^\| `(.+?)` \| (\w+) \| (\d+) \| (\d+) \| \**(\d+).*", re.MULTILINE)
 HEAD = f"""\
 # The paper's columns

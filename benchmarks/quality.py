@@ -1,4 +1,4 @@
-"""Search quality beside other libraries, on the kinds of problem in docs/auto.md. Needs the extra ``peers``.
+"""Search quality beside other libraries, on the problems of docs/explanation/auto.md. Needs the extra ``peers``.
 
     python benchmarks/quality.py few                                    # a track, with its usual peers
     python benchmarks/quality.py few --algorithms auto no-model no-local

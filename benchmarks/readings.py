@@ -1,4 +1,4 @@
-"""Other readings of an algorithm, against its published column: the evidence in docs/reproduction.md.
+"""Other readings of an algorithm, against its published column: the evidence in docs/explanation/reproduction.md.
 
 python benchmarks/readings.py READING --published FILE [--functions 23-30] [--runs 10] [--seed 1000]
 """

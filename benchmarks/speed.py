@@ -1,4 +1,4 @@
-"""Every speed ratio of docs/performance.md, from one command. Needs the extra ``peers`` and an idle machine.
+"""Every speed ratio of docs/explanation/performance.md, in one command. Needs the extra ``peers`` and an idle machine.
 
     python benchmarks/speed.py [--repeats 5] [--only headline,actors]
 

@@ -1,4 +1,4 @@
-# What aws.yaml needs in the account, as a CloudFormation stack. Create it once; see docs/cluster.md.
+# What aws.yaml needs in the account, as a CloudFormation stack. Create it once; see docs/how-to/cluster.md.
 # Left to itself, Ray opens SSH to every address and gives the head full access to EC2 and S3.
 AWSTemplateFormatVersion: "2010-09-09"
 Description: The firewall and the head's permissions for mlcc-ray clusters

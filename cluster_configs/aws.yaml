@@ -1,4 +1,4 @@
-# A small head and spot workers on AWS. docs/cluster.md leads from here to `ray down`.
+# A small head and spot workers on AWS. docs/how-to/cluster.md leads from here to `ray down`.
 # Create the stack in aws-setup.yaml first. Then, from the root of the checkout:
 #   ray up cluster_configs/aws.yaml
 # This has been checked against a mock of AWS. It has not been launched on real AWS.

@@ -1,4 +1,4 @@
-# A lab's own Linux machines. Fill in the addresses, the user and the key; see docs/cluster.md.
+# A lab's own Linux machines. Fill in the addresses, the user and the key; see docs/how-to/cluster.md.
 # Then, from the root of the checkout:
 #   ray up cluster_configs/local.yaml
 # Each machine needs SSH with that key, rsync, and python3 with its venv module.

@@ -1,4 +1,4 @@
-"""The plan of ``auto``. See docs/auto.md."""
+"""The plan of ``auto``. See docs/explanation/auto.md."""
 
 import math
 from dataclasses import dataclass, replace
