@@ -79,24 +79,31 @@ def run(
         The objective, ``func(x, *args) -> float``, a :class:`Program`, or a problem that brings its own bounds
         and constraints. A value that is not finite counts as a failed evaluation. It may return a dict instead,
         with the ``"value"``, and optionally ``"constraints"`` (each at most 0 when met), ``"equalities"`` (each 0)
-        and side outputs under any other keys, which are only recorded.
+        and side outputs under any other keys, which are only recorded. Constraints are one number, a list, or a dict
+        that names them, and every evaluation must return the same ones in the same order. A failed point needs only
+        its NaN. A side output that is not a number, text, or a list or dict of these becomes text.
     bounds
         A (lower, upper) pair per variable, a (D, 2) array or SciPy's ``Bounds``. Or a dict from each name to
         a pair, a :class:`Real`, an :class:`Integer` or a :class:`Choice`; then ``func`` and ``constraints`` get a
-        dict of values, ``x0`` is one, and so is ``result.params``.
+        dict of values, ``x0`` is one, and so is ``result.params``. Equal bounds fix a parameter, which ``x0`` may
+        then leave out. There can be 100,000 variables (5,000 for "cobide"), with bounds up to 1e300 in size.
     algorithm
         A preset's name in any letter case, or an :class:`MLCC`.
     max_evals
-        The number of points to evaluate, exactly; by default 10000 * D.
+        The number of points to evaluate, exactly: by default 10000 * D for D variables, and at most 1e15.
     population_size
-        A count, not a multiplier. By default the algorithm's own, cut to suit a small budget. Restarts
-        may use more, but never fewer.
+        A count, not a multiplier. By default the algorithm's own, cut to a tenth of a small budget and raised to hold
+        all of ``x0``. Restarts may use more, but never fewer; only "auto"'s search from a given point and the probe
+        for groups of variables can be smaller. At most 1,000,000 members, with 50,000,000 numbers in all.
     seed
         One seed gives one result, on any backend and any number of workers. ``result.seed`` replays an
-        unseeded run.
+        unseeded run. The bits are equal on one type of machine with the same versions of this package, NumPy and Numba,
+        if ``func`` gives the same value in every process. A large matrix product may not, as its last bits depend on
+        the number of BLAS threads.
     vectorized
         If true, ``func`` takes an (n, D) array, one point a row, and returns n values. With names it takes
-        a dict of arrays.
+        a dict of arrays, and a dict that it returns has a row per point under each key. If a call hangs, kills its
+        worker, or raises under "skip", its points are tried one by one, and the budget counts them once.
     args
         Further arguments for ``func``.
     x0
@@ -104,12 +111,14 @@ def run(
     target
         Stop at the end of the generation that finds a feasible value this good.
     max_time
-        Seconds after which no evaluation is started. A wait for Ray before the first one does not count.
+        Seconds after which no evaluation is started; running ones finish. A wait for Ray before the first one does
+        not count.
     callback
         Called in this process after each generation with the result so far. Return True to stop.
     constraints
         SciPy's ``LinearConstraint``, ``NonlinearConstraint`` or ``Bounds``, a function with ``g(x) <= 0``,
-        or a list of these. They get one point at a time, and not ``args``.
+        or a list of these. They get one point at a time, and not ``args``. A ``LinearConstraint`` applies to the
+        array that ``result.x`` is. ``func`` is called at infeasible points too.
     integrality
         True for each variable that takes only whole values.
     backend
@@ -118,28 +127,45 @@ def run(
         and ``"inline"`` never.
     workers
         How many evaluations run at once, on any backend; -1 for one per available CPU. One worker means
-        this process, and more are Ray actors.
+        this process, and more are Ray actors. The CPUs follow affinity and container quotas. More workers than CPUs
+        share them, with a warning, and over 16 per CPU are refused. No more start than there are members, unless the
+        run is asynchronous; then -1 stands for at most a tenth of ``max_evals``.
     on_error
         ``"raise"`` ends the run with the objective's own exception, which gains the attributes ``point``
         and ``partial_result``. ``"skip"`` counts the point in ``result.failures`` and goes on, unless
         the objective has ceased to work at all. A function then runs in a Ray actor, which may crash,
-        unless ``backend="inline"``.
+        unless ``backend="inline"``. A point that kills its worker is tried once more; if it does so again, it fails
+        under "skip" and raises ``RuntimeError`` otherwise. A return of the wrong type or shape always ends the run.
     checkpoint
-        A file that is kept up to date, and resumed if it exists.
+        A file that is kept up to date, and resumed if it exists. It is saved at the start, at any end, and about once
+        a second, or less often if that would take over 3% of the time. It keeps an unfinished generation's values.
+
+        To resume, these must be the same: ``bounds``, ``algorithm``, ``population_size``, ``x0``, ``maximize``,
+        ``integrality``, ``trace``, ``noisy``, ``equality_tolerance``, ``args``, ``constraints``, the name of ``func``,
+        and ``seed`` if you give one. ``max_evals`` may grow, and the code of a named function may change. A lambda is
+        known by its code. An object in ``args`` is compared by what pickling would keep, except for the parts that the
+        run itself changes, such as caches; a warning names what cannot be compared. A change in the attributes or the
+        closure of ``func`` only warns. Global variables and files, other than a :class:`Program`'s, are not compared.
     progress
-        Whether to show progress. By default it shows in a terminal or a notebook. False also silences the notice
-        that a first run is compiling.
+        Whether to show progress. By default it shows in a terminal or a notebook. Elsewhere, True prints a line every
+        ten seconds. False also silences the notice that a first run is compiling.
     timeout
-        Seconds after which one call of ``func`` is ended and its point has failed. Uses a Ray actor.
+        Seconds after which one call of ``func`` is ended. Its point has then failed under ``on_error="skip"``, and
+        otherwise the run raises ``TimeoutError``. A function runs in a Ray actor for this. Leave room for what a new
+        worker's first call imports or compiles.
     factory
         If true, ``func()`` builds and returns the objective, once in each process that evaluates.
     worker_resources
-        What each worker reserves, in Ray's terms: ``{"CPU": 4, "GPU": 1}``.
+        What each worker reserves, in Ray's terms: ``{"CPU": 4, "GPU": 1}``, "memory" or a custom resource. It gets a
+        BLAS thread for each of those CPUs. What the cluster can never provide is an error. If other work holds it, the
+        run starts with the workers that fit; with none after 25 s it fails, unless the cluster autoscales.
     trace
         Keep details of every trial in ``result.trace``.
     equality_tolerance
-        By how much an equality may be missed, in its own unit: one number, or one for each. By default it
-        follows the equality's limit and the values seen. ``result.constraint_misses`` has the real misses.
+        By how much an equality may be missed, in its own unit: one number, or one for each. The default comes from
+        the first population. For a limit other than 0, it is 1e-4 of the limit, or of the values' greatest distance
+        from it if that is smaller. For a limit of 0, it is 1e-5 of how far the values reach on the shorter side, or
+        1e-8 of their median size if all lie on one side. ``result.constraint_misses`` has the real misses.
     noisy
         Say True if the same point gives different values. The result is then an estimate of the mean at ``x``,
         with a ``standard_error``.
@@ -151,13 +177,15 @@ def run(
     log
         A ``.csv`` or ``.parquet`` file that gets every evaluation while the run goes on. A resumed run goes on with it.
     known
-        Evaluations that are already paid for: a result, a table, or a ``.csv``, ``.xlsx`` or ``.parquet`` file. They
-        start the search, and are neither repeated nor counted.
+        Evaluations that are already paid for. They start the search, and are neither repeated nor counted. Pass a
+        result, a ``.csv``, ``.xlsx`` or ``.parquet`` file, an Arrow table, a pandas or Polars frame, a dict of columns
+        or a list of dicts.
 
     Returns
     -------
     Result
-        A SciPy ``OptimizeResult``. After Ctrl-C it holds the best so far, and ``stop`` is "interrupted".
+        A SciPy ``OptimizeResult``. After Ctrl-C it holds the best so far, and ``stop`` is "interrupted"; evaluations
+        that were running are dropped.
     """
     arguments = {name: value for name, value in locals().items() if name not in ("log", "known")}
     options = Options(**{field.name: arguments.pop(field.name) for field in dataclasses.fields(Options)})

@@ -89,6 +89,7 @@ class Trial:
     id: int
     """Counts from 0 in the order of suggestion."""
     x: Floats
+    """The point as an array."""
     params: dict[str, Any]
     """The point by the names of its parameters."""
     _origin: bytes = dataclasses.field(repr=False)
@@ -175,7 +176,7 @@ class Optimizer:
     def ask(self) -> Any:
         """Return the next points to evaluate: an array with one a row, or a list of dicts if they have names.
 
-        Until :meth:`tell`, these stay the same.
+        Their number varies between batches. Until :meth:`tell`, they stay the same.
         """
         points, parameters = self._coordinator.ask(), self._coordinator.settings.space.parameters
         self._since.setdefault(None, time.monotonic())
@@ -186,7 +187,7 @@ class Optimizer:
 
         Each may be a dict with constraints, as an objective returns it. Or pass ``violations`` every time: a
         number for each point, or a row with one per constraint. 0 or less means satisfied. After a refused call
-        the same points are still waiting.
+        the same points are still waiting. A masked value counts like NaN.
         """
         form, returned = self._form, None
         if isinstance(values, Mapping):
@@ -267,6 +268,7 @@ class Optimizer:
 
         A checkpoint holds no code, so an algorithm with parts of your own must be passed again. So must
         ``bounds`` with a choice among other things than text, numbers, and lists or dicts of these.
+        Without them it warns, and hands out the options' names. There is no time limit unless you give one.
         Pass the run's ``log`` to go on with it: whatever it got after the checkpoint is not asked for again.
         """
         saved = checkpoint.load(path)

@@ -15,6 +15,7 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
 )
 
 
@@ -30,7 +31,11 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Differential evolution with cooperating layers. Set MLCC_RAY_DEBUG=1 to see tracebacks."""
+    """Differential evolution with cooperating layers.
+
+    The exit code is 0 when done, 1 after an error, 2 after an unknown or malformed flag, and 130 when interrupted.
+    Set `MLCC_RAY_DEBUG=1` to see tracebacks, and `RAY_ADDRESS` to use that Ray in place of a local one.
+    """
 
 
 app.command("run")(run.command)

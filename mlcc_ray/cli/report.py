@@ -52,7 +52,10 @@ def command(
     ] = None,
     export_ioh: Annotated[str | None, Option(help="Likewise, as logs that IOHanalyzer opens.")] = None,
 ) -> None:
-    """Compare algorithms: mean errors, Wilcoxon's tests, Friedman ranks, and plots. Or show one run."""
+    """Compare algorithms: mean errors, Wilcoxon's tests, Friedman ranks, and plots. Or show one run.
+
+    One run is saved as a `.html` page with plots, as `.md` or `.txt` without them, or as a file for each plot.
+    """
     from mlcc_ray.experiments.looking.view import is_run
     from mlcc_ray.experiments.reporting.files import local_path
     from mlcc_ray.experiments.reporting.formats.export import export_target

@@ -31,7 +31,16 @@ def command(
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
-    """Run an experiment of the MLCC paper, and print our figures beside the paper's."""
+    """Run an experiment of the MLCC paper, and print our figures beside the paper's.
+
+    It first says how many runs it needs and about how long they take. They are an ordinary sweep into `--out`, which
+    resumes, and shares runs between tables and with `mlcc-ray sweep` at the same seed. The paper's protocol is 51 runs
+    of 10,000 x D evaluations; the output says if you cut it down. `--dims 10` is a quick try without published figures.
+
+    A figure replays the stored median runs and needs the extra `plot`. It is written as a PNG file beside the saved
+    document, or else into the current folder. `--no-run` leaves figures out. The output ends with a verdict on each
+    published column that the tables use.
+    """
     from mlcc_ray._checks import one_of
     from mlcc_ray.experiments.paper.published import load_published
     from mlcc_ray.experiments.paper.reproduction import Reproduction

@@ -31,7 +31,7 @@ def command(
     context: Context,
     problem: Annotated[str, Argument(help="cec2014:9, your own file.py:function or module:function, or study.toml.")],
     dim: Annotated[int | None, _flag("Problem", "The number of variables; 30 for a benchmark.")] = None,
-    bounds: Annotated[Words, _flag("Problem", "LOW:HIGH for each, or once with --dim; or NAME=LOW:HIGH.")] = None,
+    bounds: Annotated[Words, _flag("Problem", "LOW:HIGH,... for each, or once with --dim; or with names.")] = None,
     vectorized: Annotated[bool, _flag("Problem", "The function takes one point a row.", "--vectorized")] = False,
     arg: Annotated[Words, _flag("Problem", "A further argument, as JSON or else text. Repeatable.")] = None,
     constraint: Annotated[Words, _flag("Problem", "file.py:name of g(x) <= 0 or of constraints. Repeatable.")] = None,
@@ -59,7 +59,22 @@ def command(
     progress: Annotated[bool | None, _flag("Output", "By default on a terminal.", "--progress/--no-progress")] = None,
     as_json: Annotated[bool, _flag("Output", "Print the result as JSON, and nothing else.", "--json")] = False,
 ) -> None:
-    """Optimise one function or outside program. Exits with 1 if no feasible point with a finite value was found."""
+    """Optimise one function or outside program.
+
+        mlcc-ray run cec2014:9 --dim 10 --algorithm mlcc-si
+
+    Your own file can import its siblings, and a module may be in the current folder. The name after the colon is a
+    function, or a `Problem`, which brings its bounds. A function with named parameters gets a dict; write them as
+    `--bounds gap=0:1,leak=1e-9:1:log,fins=2:12:int,metal=al/ti`. Flags mean what the arguments of `mlcc_ray.run` do.
+
+    Ctrl-C or SIGTERM prints the best point so far, and with a checkpoint the same command then continues. The exit code
+    is 1 if no feasible point with a finite value was found.
+
+    `--json` prints one object, and sends what the function prints to standard error. Its keys `x`, `params`, `fun`,
+    `violation`, `success`, `stop`, `message`, `nfev`, `nit`, `failures`, `algorithm`, `seed`, `backend` and `moves` are
+    the result's, with null for what is not finite. It also has `problem`, `dim`, `seconds`, the `error` from the
+    problem's optimum if that is known, and `layers`, each with its `name`, `trials` and `wins`.
+    """
     given = {name: value for name, value in locals().items() if name in _AS_GIVEN}
     from mlcc_ray.api import run
 

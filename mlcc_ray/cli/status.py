@@ -10,7 +10,10 @@ from typer import Argument
 def command(
     path: Annotated[str, Argument(help="A sweep's folder or s3:// URL, or a run's log or checkpoint.")] = "results",
 ) -> None:
-    """Show a sweep's stored and missing runs, or a run's best so far, failures and time left."""
+    """Show a sweep's stored and missing runs, or a run's best so far, failures and time left.
+
+    For a sweep it lists the first 20 failures. A run's time left assumes its pace since it last started.
+    """
     from mlcc_ray.experiments.looking import page, view
     from mlcc_ray.experiments.reporting.render_text import show
 

@@ -1,4 +1,17 @@
-"""A study file: the arguments of ``run`` for an outside program, in TOML."""
+"""A study file holds the arguments of ``run`` for an outside program, in TOML.
+
+At the top
+    Any argument of ``run`` that needs no Python, such as ``max_evals = 400``. A flag of ``mlcc-ray run`` overrides
+    it. ``checkpoint`` is the file's own name with ``.ckpt`` unless you set it; delete that file to start afresh.
+``[parameters]``
+    One line each: ``gap = [0, 1]``, ``leak = {low = 1e-12, high = 1, log = true}``,
+    ``fins = {low = 2, high = 12, integer = true}`` or ``metal = {choices = ["al", "ti"]}``.
+``[program]``
+    The arguments of ``Program`` other than ``base``. Write patterns in single quotes, so that TOML leaves their
+    backslashes alone.
+
+Paths start at the file's folder.
+"""
 
 import contextlib
 import inspect

@@ -34,10 +34,13 @@ class MLCC:
     population_size: int | PerDimension = field(default_factory=PerDimension)
     """The default size, 5 D unless set. It gives way to a small budget and to ``run``'s argument."""
     assignment: Assignment = field(default_factory=IPLS)
+    """Which layer works on which member; by default `IPLS`."""
     survival: Survival = field(default_factory=OneToOne)
+    """Which trials enter the population, and where; by default `OneToOne`."""
     sizing: FixedSize = field(default_factory=FixedSize)
+    """Whether the population shrinks; by default it does not."""
     restarts: Plan | None = None
-    """The plan of the run. By default one population gets the whole budget."""
+    """The plan of the run, such as `Restarts`. By default one population gets the whole budget."""
     skip_repeats: bool = False
     """Answer a point that has been evaluated from the record, at no cost, unless the run is noisy."""
 

@@ -115,6 +115,13 @@ class Layer(Part):
 
     Take options in ``__init__``, create what changes during a run in :meth:`start`, and draw every random
     number from ``self.rng``. Attributes that are arrays or plain values go into checkpoints by themselves.
+
+    >>> class Nudge(Layer):
+    ...     def propose(self, view, targets):
+    ...         return self.rng.normal(view.population[targets], 0.1)
+
+    The arrays that it is handed are its own copies. If it keeps its latest trials' parameters as ``self.F`` and
+    ``self.CR``, a run with ``trace=True`` records the successful ones.
     """
 
     label: ClassVar[str] = ""
@@ -132,7 +139,7 @@ class Layer(Part):
     """Whether a built-in layer's feedback can do without its trials and their raw values."""
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
-        """Prepare for a search. An override calls this first."""
+        """Prepare for a search, on a fresh copy of your object. An override calls this first."""
         self.setup = setup
         self.rng = rng
 
@@ -140,12 +147,16 @@ class Layer(Part):
         """Return one trial point a row for the members ``targets``, of which there is at least one.
 
         For k trials per target, return k consecutive rows for each. For any other number of points,
-        return a :class:`Proposal`. Points outside the box are clipped.
+        return a :class:`Proposal`. Points outside the box are clipped, and a NaN coordinate is an error.
         """
         raise NotImplementedError
 
     def learn(self, feedback: Feedback) -> None:
-        """Adapt to the outcome of the last :meth:`propose`."""
+        """Adapt to the outcome of the last :meth:`propose`. It is not called after a search's last generation.
+
+        If it raises, the batch has been counted and the run can be saved. The layer then gets the same feedback once
+        more before it next proposes.
+        """
 
     def keep(self, survivors: Ints) -> None:
         """Follow a shrinking population: the old rows ``survivors`` are now rows 0, 1, 2 and so on."""

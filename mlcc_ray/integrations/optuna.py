@@ -39,7 +39,11 @@ class MLCCSampler(BaseSampler):
     >>> study = optuna.create_study(sampler=MLCCSampler(n_trials=60, seed=1))
     >>> study.optimize(lambda trial: trial.suggest_float("x", -5, 5) ** 2, n_trials=60)
 
-    It stores nothing in the study. A new sampler starts from the trials that the study already has.
+    The first trial and any conditional parameter are drawn at random, the latter with a warning. Several objectives
+    are refused. A failed or pruned trial counts as a failed point, and ``trial.set_constraint`` is obeyed.
+
+    It stores nothing in the study. A new sampler starts from the trials that the study already has. It starts again
+    from them when an enqueued trial, or one of another process, is the best so far.
 
     Parameters
     ----------

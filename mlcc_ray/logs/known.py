@@ -1,4 +1,19 @@
-"""``known=``: checking evaluations that are already paid for, and starting a search from them."""
+"""``known=`` takes a table of evaluations that are already paid for, and starts the search from them.
+
+It needs a column for each parameter that is not fixed, and ``value``, in any letter case. An empty value is a point
+that failed. Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
+
+The first population is ``x0``, then the best known points, then others from their better half. No known point is
+evaluated again while ``result.evaluations`` has room for it, unless the run is noisy. A checkpoint keeps what its run
+knew at the start, and warns if it is resumed with other rows.
+
+- Rows outside the bounds, with an option that is not offered, or with an empty cell for a returned constraint are left
+  out, with a warning. So are the worse ones, if the rows would take over half of that room.
+- Of a point that occurs twice the first value counts, with a warning if they differ. In a noisy run both count.
+- Without the columns ``g0``, ``g1``, ..., the functions of ``constraints=`` are called for each row. With them, they
+  are called once as a check.
+- Without the columns of the constraints that the objective returns, the first evaluation raises an error.
+"""
 
 import contextlib
 import dataclasses

@@ -1,7 +1,19 @@
-"""A log as it is stored: the file of rows, and beside it ``<name>.json``, which says what run they are of.
+"""A log is a file of rows in the order of their arrival, and beside it ``NAME.json``, which says what run they are of.
 
-The JSON has the format's ``version``, the run's about, the ``types`` of the columns, the ``run``'s token, which its
-checkpoint has too, the ``first_id`` of that run, and the ``session`` that wrote last.
+The JSON has the format's ``version`` (1), the bounds, the constraints' limits, the ``types`` of the columns, the
+``run``'s token, which its checkpoint has too, the ``first_id`` of that run, and the ``session`` that wrote last.
+A Parquet file carries a copy.
+
+CSV
+    It is UTF-8. A text that starts with ``=``, ``+``, ``-``, ``@`` or ``'`` gets an apostrophe in front, so that a
+    spreadsheet does not run it. ``known=``, ``status`` and ``report`` take it off again.
+Parquet
+    It cannot grow in place, so it is rewritten after each result for as long as that takes under 5% of the time. With
+    a cheaper objective, the latest rows wait in ``NAME.tail``, and join the file when the run ends or is resumed.
+
+On resuming, the rows that are ahead of the checkpoint are counted without being evaluated again, and a log that is new
+first gets the rows that the checkpoint has. The failures of an outage leave the log, as they are to be repeated.
+A file is refused if it is not this run's log, if another process is writing it, or if a spreadsheet has saved it.
 """
 
 import json

@@ -1,7 +1,29 @@
-"""Evaluations as an Arrow table, and back.
+"""Evaluations as a table, which ``result.evaluations`` and a log share. These are its columns.
 
-Its columns are ``id``, the parameters, ``value``, ``status``, ``layer``, ``seconds`` and ``error``; under
-constraints ``violation`` and one for each; and the side outputs.
+``id``
+    Counts from 0 in the order in which points were handed out. Empty for a known row.
+One per parameter
+    Its value; ``x0``, ``x1`` and so on without names. A choice's options are text unless all are numbers or all flags.
+``value``, ``status``
+    What the objective returned, or empty if the point failed; and "ok", "failed" or "known".
+``layer``
+    The layer that proposed the point. Empty in a first population.
+``seconds``
+    The time of the call, which a vectorised call's points share equally. In an ``Optimizer``, the time since ``ask``
+    or ``suggest``.
+``error``
+    What the call raised, or the end of a program's error output.
+``violation``
+    Under constraints, by how much they are missed in all. 0 means feasible.
+``g0``, ``g1``, ...
+    The values of ``constraints=``, or of the ``violations`` that were told.
+``constraints[NAME]``, ``equalities[NAME]``
+    Those that the objective returned, by key or position.
+One per side output
+    Flags, numbers, lists of numbers or text; anything else as JSON. Beyond 200 names they share ``more_outputs``.
+
+A parameter whose name the table needs, such as "layer", becomes ``parameter.layer``, and such a side output
+``output.layer``.
 """
 
 import json

@@ -1,4 +1,19 @@
-"""Builds the problems of the CEC2014, CEC2017 and CEC2022 suites from their tables and data files."""
+"""CEC2014, CEC2017 and CEC2022 are computed by this package, from the organisers' shifts, rotations and permutations.
+
+Those come from ``data_dir``, else from the folder that the environment variable ``MLCC_RAY_CEC_DATA`` names, else from
+the extra ``cec``, which has no wheel for Linux on ARM. Name the folder that holds ``shift_data_1.txt``, or its parent
+if it is called ``input_data``. To serve several suites, name a folder with ``input_data_2014``, ``input_data_2017`` and
+so on. A file that is missing, short, not numeric or another suite's is reported; a changed digit is not detected.
+A pickled problem carries its data, so the other machines of a cluster need no files.
+
+Published results come from the organisers' C programs, so we follow those where they differ from the printed
+definitions. Every function, at every dimension, is tested to a relative 1e-10 against minionpy's C++ version of them.
+
+A point's value has the same bits alone or anywhere in any batch, at any thread count, though the last digits can differ
+between types of processor. A point of NaNs gives NaN. Eight points are evaluated at a time, so a lone one costs as much
+as eight. The first call compiles what the problem uses, and caches it on disk if it can. These functions cannot run
+under ``NUMBA_DISABLE_JIT``.
+"""
 
 import math
 import os
@@ -21,9 +36,13 @@ DIMS = (10, 30, 50, 100)
 def cec2014(function: int, dim: int = 30, *, data_dir: str | os.PathLike[str] | None = None) -> Problem:
     """Return function 1 to 30 of the CEC2014 suite, as the organisers' program computes it.
 
-    The box is [-100, 100] in each of 10, 30, 50 or 100 dimensions, and the optimal value is
-    ``100 * function``. The organisers' data files come from ``data_dir``, else from the folder that
-    ``MLCC_RAY_CEC_DATA`` names, else from the ``cec`` extra.
+    >>> problem = cec2014(9, dim=10)
+    >>> problem.name, problem.optimum
+    ('cec2014:9', 900.0)
+
+    The box is [-100, 100] in each of 10, 30, 50 or 100 dimensions, and the optimal value is ``100 * function``.
+    Functions 1-3 are unimodal and 4-16 multimodal. 17-22 are hybrids, which give groups of coordinates to different
+    base functions, and 23-30 compositions, which blend functions that each rule near their own shift.
     """
     return _problem(2014, CEC2014, function, dim, data_dir)
 
@@ -31,13 +50,24 @@ def cec2014(function: int, dim: int = 30, *, data_dir: str | os.PathLike[str] | 
 def cec2017(function: int, dim: int = 30, *, data_dir: str | os.PathLike[str] | None = None) -> Problem:
     """Return function 1 to 30 of the CEC2017 suite. The arguments are those of `cec2014`.
 
-    The numbering is the original one, which includes the later withdrawn function 2.
+    Functions 1-3 are unimodal, 4-10 multimodal, 11-20 hybrids and 21-30 compositions. The numbering is the original
+    one, which includes the later withdrawn F2. The organisers' program departs from the printed definitions here:
+
+    - F6 is Schaffer's F7, without rotation.
+    - F8's rounding step has no effect, which leaves a Rastrigin function.
+    - F9 reaches 900 where every shifted and rotated coordinate is 1, not at its shift.
+    - F13's Lunacek part takes its signs from the leading entries of the shift, and has no rotation of its own.
+    - In F14 and F20, the Schaffer F7 part reads the leading shuffled coordinates instead of its own.
     """
     return _problem(2017, CEC2017, function, dim, data_dir)
 
 
 def cec2022(function: int, dim: int = 10, *, data_dir: str | os.PathLike[str] | None = None) -> Problem:
-    """Return function 1 to 12 of the CEC2022 suite, in 10 or 20 dimensions. The arguments are those of `cec2014`."""
+    """Return function 1 to 12 of the CEC2022 suite, in 10 or 20 dimensions. The arguments are those of `cec2014`.
+
+    Function 1 is unimodal, 2-5 are multimodal, 6-8 hybrids and 9-12 compositions. F3, F4 and F7 share the departures
+    of `cec2017`'s F6, F8 and F20.
+    """
     return _problem(2022, CEC2022, function, dim, data_dir)
 
 

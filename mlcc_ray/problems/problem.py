@@ -15,7 +15,12 @@ from mlcc_ray._values import reals
 class Problem:
     """A function to minimise over a box, which `run` and `sweep` accept on its own.
 
-    Calling it on a point of shape (D,) gives a float, and on points of shape (n, D) an array of n values.
+    Calling it on a point of shape (D,) gives a float, and on points of shape (n, D) an array of n values. Its
+    arguments are also its attributes, and ``dim`` is D.
+
+    >>> bowl = Problem(lambda x: 3 + x @ x, [(-5, 5)] * 2, name="bowl", optimum=3)
+    >>> bowl([1, 2])
+    8.0
 
     Parameters
     ----------

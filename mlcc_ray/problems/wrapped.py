@@ -36,6 +36,11 @@ def cec2011(function: int, dim: int | None = None) -> Problem:
     """Return real-world problem 1 to 22 of CEC2011, except 4, as minionpy computes it. Each has its own dimension.
 
     The optima are unknown, so ``optimum`` is 0 and a sweep's errors are the values themselves.
+
+    The organisers' program needs MATLAB and was not run, so most of these are unchecked. Problem 1 is 0 at the target
+    sound, and 3 and 21 agree with DIRECTGOLib at its best points. For those two we use the boxes of the published
+    results, which differ from minionpy's: [0.6, 0.9], and the upper limits 2300 and 4.05. Problems 18 and 20 are the
+    same function. Problem 4 is left out, as minionpy gives 27.8 instead of 13.77 at its best known point.
     """
     function = whole_number("function", function, 1, 22)
     if function == 4:
@@ -53,6 +58,10 @@ def cec2006(function: int, dim: int | None = None) -> Problem:
     """Return the constrained problem g01 to g24 of CEC2006, as pygmo computes it. Each has its own dimension.
 
     ``optimum`` is the value at the organisers' best known point. Equalities hold within 1e-4.
+
+    All 24 are tested against the organisers' list, to six decimals. No feasible point of g20 is known, and g17 has a
+    slightly better point than the listed one, so its error can be negative. A sweep's ``violation`` is a sum, where
+    the competition reports a mean.
     """
     from scipy.optimize import NonlinearConstraint
 

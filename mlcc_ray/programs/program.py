@@ -46,22 +46,33 @@ class Program:
     >>> Program([sys.executable, "-c", "import sys; print(float(sys.argv[1]) ** 2)", "{{gap}}"])({"gap": 3.0})
     9.0
 
-    A non-zero exit, a timeout or unreadable output fails the point, and the run goes on.
+    A non-zero exit, a timeout or unreadable output fails the point, whatever ``on_error`` says, and the run goes on.
+    The error has the end of the program's error output and names the folder, which holds ``stdout.txt``,
+    ``stderr.txt`` and the parameters in ``failure.txt``. A command that cannot be started is an ordinary exception.
+
+    No process outlives its evaluation, even when the run is killed: each gets SIGTERM, and SIGKILL two seconds later.
+    This adds one start of Python to each evaluation, and needs Linux or macOS. On macOS, a process that leaves its
+    process group escapes.
+
+    A checkpoint compares the command, the patterns and the content of the files, and refuses to resume after a change.
 
     Parameters
     ----------
     command
         The program and its arguments, as a list. ``{{name}}`` stands for a parameter's value, and
-        ``{{name:.3e}}`` gives it a format. A file that it names by a relative path is copied like ``files``.
+        ``{{name:.3e}}`` gives it a format; ``{{name:json}}`` writes JSON. Other braces are left alone. Parameters
+        without names are x0, x1 and so on. There is no shell, and a value inside ``sh -c '...'`` is refused. A file
+        that it names by a relative path is copied like ``files``, but a compiled program stays where it is.
     templates
         Text files that are written to the folder with their ``{{name}}`` filled in: paths, or a dict from
-        the name in the folder to the path. They are read once, now, and travel with this object.
+        the name in the folder to the path. They are read once, now, and travel with this object. They lose a
+        byte-order mark and Windows line ends, and UTF-16 becomes UTF-8.
     files
-        Likewise, files or folders that are copied as they are.
+        Likewise, files or folders that are copied as they are. With the templates, they may take 100 MiB.
     stdin
         Which of these files is the program's standard input.
     output
-        The file that the result is read from. By default, the standard output.
+        The file that the result is read from. By default, the standard output. Its last 32 MiB are read.
     pattern
         A regular expression whose first group is the value, in its last match. Or a dict of them, shaped like
         the dict that an objective may return. Without it, the output must end in a number or a JSON object.
@@ -70,7 +81,7 @@ class Program:
     folder
         Where the folders are made. By default, and on a node where it cannot be made, the temporary folder.
     keep_failed
-        How many folders of failed evaluations are kept, the latest ones. All others are removed.
+        How many folders of failed evaluations are kept on each node, the latest ones. All others are removed.
     base
         Where relative paths start. By default, the working folder.
     """

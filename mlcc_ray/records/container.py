@@ -1,8 +1,12 @@
-"""A file that holds a tree of arrays and plain values, without pickle.
+"""A checkpoint holds a tree of arrays and plain values. It holds no code, and is read without pickle.
 
 The layout: the line ``mlcc-ray checkpoint <version>``, one line of JSON, the bytes of the arrays, and the
 SHA-256 of all that. In the JSON, everything but None, booleans, numbers, text and lists is an object whose
 single key names its kind. An object that the tree holds twice is stored once, and stays one object.
+
+The version is 2, and every earlier one is read. A file may have 8 GiB; it holds about three populations, the history,
+and up to 32 MiB of evaluations. A damaged file, a newer version or another run's file raises ``CheckpointError``.
+A checkpoint records what "auto" meant when it was written, and goes on under that meaning with one warning.
 """
 
 import hashlib

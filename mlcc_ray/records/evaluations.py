@@ -37,8 +37,9 @@ class _Column:
 class Record(Stateful):
     """Evaluations in the order in which they entered the run, one a row.
 
-    When it is full and nobody reads it, it keeps what it has. Otherwise it drops the older half, except for
-    the rows that improved on the best. So find a row again by its id, not by its place.
+    It holds a whole run if that fits in 32 MiB, and otherwise up to 10,000 rows. When it is full and nobody reads it,
+    it keeps what it has. Otherwise it drops the older half, except for the rows that improved on the best. So find a
+    row again by its id, not by its place.
     """
 
     ids = _Column()
@@ -50,8 +51,9 @@ class Record(Stateful):
     violations = _Column()
     """(n,) 0 for a feasible point; infinity for a failed one under constraints."""
     constraints = _Column()
-    """(n, m) each constraint's own value, to be held against ``limits``."""
+    """(n, m) each constraint's own value, which is met between ``limits.lower`` and ``limits.upper``."""
     status = _Column()
+    """(n,) 0 if the point has a value, 1 if it failed, and 2 if the user brought it."""
     layers = _Column()
     """(n,) the index of the layer that proposed the point, or -1."""
     improved = _Column()

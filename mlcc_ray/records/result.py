@@ -28,7 +28,7 @@ MANY_FAILURES = 0.1
 
 
 class Result(OptimizeResult):
-    """SciPy's result type, with these fields.
+    """What a run returns: SciPy's ``OptimizeResult``, with these fields.
 
     ``x``, ``fun``
         The best point evaluated and its value: feasible if any was, else the least violating one.
@@ -36,30 +36,47 @@ class Result(OptimizeResult):
     ``params``
         ``x`` as a dict, with the keys x0, x1 and so on if the parameters have no names; None if no value was
         finite. For a choice, ``params`` has the option and ``x`` its position.
-    ``success``, ``message``, ``stop``
-        Whether ``x`` is feasible and has a finite value; why the run ended, as a sentence and as a key
-        of ``MESSAGES``.
-    ``nfev``, ``nit``, ``failures``, ``violation``
-        Points evaluated; generations after the first population; evaluations without a finite value;
-        the sum of what the constraints miss at ``x``, beyond the tolerance of equalities.
+    ``success``
+        Whether ``x`` is feasible and has a finite value, and the run did not stop for an outage. It does not say that
+        a ``target`` was reached.
+    ``stop``, ``message``
+        Why the run ended, as a word and as a sentence. The words are "max_evals", "target", "max_time", "callback",
+        "interrupted", "error", "exhausted" (no point is left), "outage" (the objective keeps raising) and, until then,
+        "running". The sentence also says if a tenth or more of the evaluations failed.
+    ``nfev``, ``nit``, ``failures``
+        Points evaluated; generations after the first population; evaluations without a finite value.
+    ``violation``
+        The sum of what the constraints miss at ``x``, beyond the tolerance of equalities.
     ``constraint_misses``
-        How far each constraint is from its limits at ``x``, in its own unit and without any tolerance.
+        How far each constraint is from its limits at ``x``, in its own unit and without any tolerance. Those of
+        ``constraints=`` come before those that the objective returns.
+    ``standard_error``
+        With ``noisy=True``, that of ``fun``, which is then a mean. It is NaN if the run stopped early.
     ``seed``, ``algorithm``, ``layers``
         The seed that replays the run, and the names of the algorithm and its layers.
     ``backend``, ``moves``
         From ``run``: where the coordinator and the layers were at the end, "inline" or "ray", and the values
         of ``nit`` at which they changed places.
     ``population``, ``population_energies``
-        The members and their values.
+        The members and their values. After a restart, or under a queue of winners, ``x`` may not be among them.
     ``history``
         A structured array with a row per batch: ``nfev``, ``best``, ``violation``, ``population_size``,
-        and for each layer its ``trials`` and ``wins``, the trials that entered the population.
-    ``evaluations``
-        A ``pyarrow.Table`` with a row per evaluation, built when first asked for. It is not among the keys.
+        and for each layer its ``trials`` and ``wins``, the trials that entered the population. A first population has
+        no trials. Beyond 262,144 rows, or 8,192 if ``max_evals`` is 1e8 or more, neighbouring rows merge.
+    ``trace``
+        With ``trace=True``, a dict of arrays about every trial.
     """
 
     @property
     def evaluations(self) -> Any:
+        """A ``pyarrow.Table`` with a row per evaluation, built when first asked for. It is not among the keys.
+
+        It travels with a pickled result and is kept in a checkpoint. It is complete if the budget fits in 32 MiB at
+        ``8 * D + 28`` bytes a row, which is 310,000 evaluations of 10 variables. A longer run keeps about 10,000 rows:
+        the latest if its algorithm reads them, as "auto" does, and otherwise the first. Side outputs and errors have
+        another 32 MiB, beyond which the earlier ones go. The best row is always there. If rows are left out you get a
+        warning, and their number is in ``table.schema.metadata[b"left_out"]``.
+        """
         if (evaluations := vars(self).get("_evaluations")) is None:
             raise AttributeError("evaluations")
         return evaluations.table()
@@ -80,10 +97,26 @@ class Result(OptimizeResult):
         return repr(OptimizeResult({key: value for key, value in self.items() if key not in bulky}))
 
     def plot(self, kind: str = "history") -> Any:
-        """Draw one view of the run, and return the Matplotlib figure.
+        """Draw one view of the run, and return the Matplotlib figure. It needs the extra ``plot``.
 
-        ``"history"`` has the convergence and each layer's share of the trials. The others show the evaluations:
-        ``"progress"``, ``"parameters"``, ``"parallel"``, ``"failures"``, ``"constraints"`` and ``"bounds"``.
+        ``"history"``
+            The convergence, and each layer's share of the trials.
+        ``"progress"``
+            Every value, and the best feasible one so far.
+        ``"parameters"``
+            The value against each parameter, with the failures in a strip above.
+        ``"parallel"``
+            Parallel coordinates, coloured by rank.
+        ``"failures"``
+            The share that failed along each parameter, and a map over the two that tell most.
+        ``"constraints"``
+            The value against each constraint. One is *active* if the best point is a hundred times nearer to its limit
+            than the median of the first 50 points.
+        ``"bounds"``
+            Where the best point and the best tenth lie in each range. *On* a bound is within 0.1% of the range, and
+            *near* within 2%.
+
+        A plot draws up to 1,500 evaluations, the best among them, and up to 24 parameters.
         """
         from mlcc_ray.records.plot import plot
 

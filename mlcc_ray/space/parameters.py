@@ -27,7 +27,12 @@ LOG_DIGITS = 13
 
 @dataclasses.dataclass(frozen=True)
 class Real:
-    """Any number from ``low`` to ``high``. With ``log=True``, every factor of ten gets equal attention."""
+    """Any number from ``low`` to ``high``. With ``log=True``, every factor of ten gets equal attention.
+
+    The objective gets a ``float``. On a log scale it has 13 digits, or is a bound.
+
+    >>> leak = Real(1e-12, 1, log=True)
+    """
 
     low: float
     high: float
@@ -66,7 +71,10 @@ class Real:
 
 @dataclasses.dataclass(frozen=True)
 class Integer:
-    """A whole number from ``low`` to ``high``, both included."""
+    """A whole number from ``low`` to ``high``, both included.
+
+    >>> fins = Integer(2, 12)
+    """
 
     low: int
     high: int
@@ -97,6 +105,11 @@ class Choice:
     """One of some ``options``, which may be any Python values and have no order.
 
     The search gives each option a variable, and the largest wins, so no option lies between two others.
+
+    Many options therefore cost as much as many variables. For sizes that have an order, look them up with an
+    :class:`Integer`.
+
+    >>> metal = Choice(["al", "ti"])
     """
 
     options: Sequence[Any]

@@ -1,4 +1,17 @@
-"""Published columns of means, and the test of whether our runs agree with them."""
+"""Published columns of means, and the test of whether our runs agree with them.
+
+A column is the results of one algorithm on one suite at one dimension. A CSV file or a workbook of them has the header
+``suite,dim,algorithm,function,mean,std``. With d our mean minus the published one, moved toward 0 by half a unit of its
+last printed digit, and s the deviation of our n runs::
+
+    z = d / sqrt(s^2 / n + s_published^2 / 51)
+
+A function is *off* when ``abs(z) > 3.3``: worse if our error is higher, and better if it is lower. A published 0 is
+exact, other means count as printed to at least three digits, and a single run borrows the published deviation.
+
+A column is reproduced ("yes") if every function was run and at most 3 are off, since heavy tails cause a false alarm or
+two. With more it is "no". It is "so far" if at most 3 are off but some have no runs, and "not run" if none has.
+"""
 
 import functools
 import math

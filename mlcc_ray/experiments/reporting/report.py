@@ -33,14 +33,16 @@ _TITLE = "Benchmark report"
 class Report:
     """What `report` returns. Print it, `save` it, or take its numbers.
 
-    Attributes
-    ----------
-    by_function : pyarrow.Table
-        A row per problem and algorithm: runs, mean, std, best, and the test against the reference.
-    by_algorithm : pyarrow.Table
-        A row per algorithm: the reference's wins, ties and losses, R+, R-, the Friedman rank, and p-values.
-    notes : list of str
-        Missing and uneven runs, and whatever else qualifies the numbers.
+    ``by_function``
+        A ``pyarrow.Table`` with a row per problem and algorithm: ``suite``, ``dim``, ``function``, ``algorithm``,
+        ``runs``, ``mean``, ``std``, ``best``, ``reference``, ``test``, ``p`` and ``reference_outcome``, which is "win",
+        "tie" or "loss". Under constraints also ``feasible``, the share, and ``violation``, the mean.
+    ``by_algorithm``
+        One with a row per algorithm: ``algorithm``, ``reference``, ``reference_wins``, ``ties``, ``reference_losses``,
+        ``r_plus``, ``r_minus``, ``p``, ``p_holm``, ``rank``, ``rank_p`` and ``rank_p_holm``.
+    ``notes``
+        Sentences on what qualifies the numbers: missing and uneven runs, an unfinished sweep, unequal budgets or
+        instances, errors that are negative or not finite, points outside the box, and each use of the rank-sum test.
     """
 
     def __init__(self, comparison: Comparison, notes: Sequence[str], inputs: Sequence[Path]) -> None:
@@ -52,10 +54,32 @@ class Report:
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
         """Write the report in the format of the suffix, and return the files written.
 
-        ``.html`` is one page with plots; ``.md`` and ``.txt`` hold the tables. ``NAME.tex`` has both, and its
-        plots go into the folder ``NAME-figures``, which is not listed. ``NAME.pdf``, ``.svg`` and ``.png`` give a file
-        for each plot, such as ``NAME-ranks.pdf``, as wide as a paper's column. ``NAME.csv`` holds `by_function`,
-        with `by_algorithm` beside it in ``NAME-algorithms.csv``.
+        ``.html``
+            One page with the tables and plots, which needs no other file.
+        ``.md``, ``.txt``
+            The tables and notes.
+        ``.tex``
+            A document for ``pdflatex``, with ``booktabs``. Its plots go into the folder ``NAME-figures``, which is not
+            listed. A character that has no glyph becomes its code point, such as [U+5DEE].
+        ``.pdf``, ``.svg``, ``.png``
+            A file for each plot, such as ``NAME-ranks.pdf``, 85 mm wide and legible in grey. A file has up to six
+            functions; a report of one function gives it the whole width.
+        ``.csv``
+            ``by_function``, with ``by_algorithm`` beside it in ``NAME-algorithms.csv``, not rounded. A name that a
+            spreadsheet would run as a formula gets a leading apostrophe.
+
+        Plots need the extra ``plot``, without which a ``.tex`` file has only the tables. They are:
+
+        ``ranks``
+            Friedman's mean ranks, with bars as long as Nemenyi's critical difference.
+        ``ecdf``
+            The share of BBOB's 51 target errors, from 100 to 1e-8, that is reached within some number of evaluations.
+            Problems weigh the same, and no restarts are simulated. Where a run has only checkpoints, a target counts
+            from the next one.
+        ``convergence``
+            The median error, and the middle half of the runs.
+        ``errors``, ``layers``
+            Box plots of the final errors, and each layer's share of a mix's trials and wins.
         """
         target = files.local_path("path", path, SUFFIXES)
         suffix = target.suffix.lower()
@@ -85,7 +109,16 @@ class Report:
     def export(self, path: str | os.PathLike[str], layout: str) -> Path:
         """Write the runs for other tools, into a new folder or ``.zip`` file that `report` reads back.
 
-        ``layout`` is "cec" for the competitions' NAME_FUNCTION_DIM.txt files, or "ioh" for IOHanalyzer.
+        ``layout="cec"``
+            The competitions' ``SUITE/NAME/NAME_FUNCTION_DIM.txt``, with 14 rows, or CEC2022's 17. Runs without
+            checkpoints give one row.
+        ``layout="ioh"``
+            ``SUITE/NAME/IOHprofiler_fFUNCTION.json`` and its data files, for IOHanalyzer. A log must begin at
+            evaluation 1, so a run whose record begins later gets the problem's highest recorded error there. These logs
+            were checked with IOHinspector, that project's reader in Python, and not with IOHanalyzer itself.
+
+        An infeasible run is written with an infinite error. The file ``mlcc-ray.details`` keeps what the layouts have
+        no place for: seeds, violations, budgets, and the algorithms' order and exact names.
         """
         target = export_target("path", path)
         export(self._comparison.runs, one_of("layout", layout, LAYOUTS), target)
@@ -146,13 +179,24 @@ def report(
     runs_in: str | None = None,
     means: bool = False,
 ) -> Report:
-    """Compare algorithms by mean errors, Wilcoxon's tests and Friedman ranks.
+    """Compare algorithms by mean errors, Wilcoxon's tests and Friedman ranks. Returns a `Report`.
+
+    >>> import pyarrow as pa
+    >>> runs = [
+    ...     {"algorithm": name, "suite": "cec2014", "dim": 10, "function": 1, "run": run, "error": run * scale}
+    ...     for name, scale in [("mine", 1.0), ("rival", 3.0)]
+    ...     for run in range(1, 9)
+    ... ]
+    >>> report(pa.Table.from_pylist(runs)).by_function["reference_outcome"].to_pylist()
+    [None, 'win']
 
     Parameters
     ----------
     *sources
         What is joined: sweep folders, tables, and published results as files, folders or zip files. These are
         tables of runs (CSV, .xlsx, Parquet), the competitions' NAME_FUNCTION_DIM.txt, and IOHprofiler's logs.
+        A table may be PyArrow's, pandas' or Polars'. A run that occurs twice counts once, and two different errors for
+        one run are refused.
     reference
         The algorithm that all others are tested against. By default the first.
     algorithms, suite, functions, dims

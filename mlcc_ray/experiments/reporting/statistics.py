@@ -1,4 +1,26 @@
-"""The tests that papers on benchmark suites use. Lower values are better throughout."""
+"""The tests that papers on benchmark suites use, as SciPy computes them. Lower values are better throughout.
+
+Mean and deviation
+    An error within 1e-8 of 0 counts as 0. The deviation divides by n - 1.
+The mark on one problem
+    Wilcoxon's signed-rank test if both algorithms have the same run numbers, with the same seeds and instances or both
+    without. Otherwise the rank-sum test on all their runs. It is two-sided and not adjusted. With under 6 paired runs,
+    no mark can be significant at 0.05.
+R+, R- and p
+    Wilcoxon's signed-rank test of the mean errors, over the problems that the pair shares. R+ speaks for the
+    reference. The ranks of equal means are split evenly.
+Rank
+    Friedman's mean rank, over the problems that all algorithms share, with a post-hoc z test against the reference.
+p (Holm)
+    Adjusted over the rows of its table.
+
+The tests see 12 significant digits, so that runs that end in the same local optimum tie. A run without a finite error
+counts as the worst.
+
+Under constraints, a further table has the share of feasible runs, and means are those of the feasible runs. Algorithms
+are ranked on a problem by that share, then by the mean violation, then by the mean error; in R+ and R-, a difference in
+the first two outweighs any other. If a run is infeasible, the mark comes from ranks by violation and then by error.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,19 @@
-"""Other libraries' optimizers by name. Each has its library's defaults, except that it uses the whole budget."""
+"""Other libraries' optimizers by name. Each has its library's defaults, except that it uses the whole budget.
+
+``scipy-de``
+    SciPy's ``differential_evolution``, with deferred updating and no polishing. It takes constraints.
+``pycma``
+    IPOP-CMA-ES of the package ``cma``, on the box scaled to 0..1, from random starts with sigma 0.2. It takes
+    constraints by its augmented Lagrangian.
+``minion-arrde``, ``minion-rdex``, ``minion-l-srtde``, ``minion-jso``, ...
+    minionpy's winners of the CEC competitions and their kin. They take no constraints, and RDEx at times leaves
+    the box.
+``pygmo-sade``, ``pygmo-de1220``, ``pygmo-cmaes``, ...
+    pygmo's methods, with 5 D members but at least 20, and a fresh population whenever one stops. Only ``pygmo-ihs``
+    and ``pygmo-gaco`` take constraints; the latter has a kernel of 20 and the oracle 1e9.
+
+They get 1e300 in place of a value that is not finite. A missing package is named before any run starts.
+"""
 
 import itertools
 import math

@@ -1,4 +1,50 @@
-"""The stored format: the columns of a run, and Parquet files that carry the format's version."""
+"""A sweep's folder holds Parquet files with a row per run. This is format 2, with these columns.
+
+``algorithm``, ``suite``, ``dim``, ``function``, ``run``
+    Together, a run's identity. A problem of your own has its name as ``suite``, and 1 as ``function``.
+``problem``, ``instance``, ``problem_digest``
+    The problem's name, such as "cec2014:9"; its instance, if the suite has them; a hash of its box and optimum.
+``seed``
+    The first 53 bits of the SHA-256 of Python's ``json.dumps([sweep_seed, suite, dim, function, run])``.
+``x``, ``error``, ``violation``
+    The best point, by least violation first. Its value minus the optimum, not rounded, or infinity if no value was
+    finite. The sum of what it misses its constraints by, or null without constraints.
+``nfev``, ``outside``, ``seconds``
+    Points evaluated; how many of a ``Solver``'s lay outside the box; the wall time, which in a process's first run
+    includes loading the compiled code.
+``checkpoint_evals``, ``checkpoint_errors``
+    Lists: 1, 2, 3, 5, 10, 20, ..., 100% of the budget, rounded down but at least 1, and the error after exactly that
+    many evaluations. It is infinite until a point is feasible.
+``curve_evals``, ``curve_errors``
+    Lists: when the error fell, and to what. They are thinned, but exact for the first hit of each target 10^(k/5) down
+    to 1e-8, at ten counts a decade, and at the counts that the suite's competition asks for.
+``layers``, ``layer_trials``, ``layer_wins``
+    Lists: each layer's name, its trials, and those that entered the population.
+``sweep_seed``, ``max_evals``, ``population_size``, ``algorithm_settings``
+    The settings, with defaults filled in; a ``Solver`` has no population size. The last has the layers and rules as
+    JSON, without the options that have their default.
+``mlcc_ray_version``, ``ray_version``, ``python_version``
+    Those of the process that did the run.
+
+Numbers are int64 or float64. Each file has page checksums, and the format's number under the metadata key
+``mlcc_ray.format``. A file of a newer format is refused by name.
+
+``runs-TIME-ID.parquet``
+    The rows of one write. It appears whole, and never changes.
+``_sweep-TIME-ID.parquet``
+    No rows. Its metadata key ``mlcc_ray.sweeps`` has the plan and state of one start as JSON, for ``mlcc-ray status``.
+    It can be deleted.
+``_writing-ID.tmp``
+    Exists only during a write on a disk. If a kill leaves one behind, a sweep removes it a week later.
+
+Nothing is locked. A writer takes its own file back if another has stored one of those runs meanwhile. Only if it is
+killed at just that moment does a run stay twice. ``load_results`` counts such a run once; in other tools, drop the
+duplicates of the identity.
+
+Format 1 lacks ``instance``, ``violation``, ``outside`` and the curve, and has one ``_sweeps.parquet``. Such a folder
+can be read and extended. Polars and DuckDB want equal columns in all files, so new files there keep those five in their
+metadata, where only ``load_results`` finds them. To see them in other tools, merge the folder into a new one.
+"""
 
 import base64
 from collections.abc import Mapping

@@ -39,6 +39,8 @@ def load_results(path: Location) -> pa.Table:
     """Read the runs of a sweep, finished or not, sorted by algorithm, suite, dim, function and run.
 
     ``path`` is a sweep's folder or one Parquet file, on a disk or at an ``s3://`` URL.
+
+    It returns a ``pyarrow.Table`` with a row per run.
     """
     return read_runs(open_results(path))
 

@@ -48,6 +48,14 @@ def sweep(
 
     Only the runs that ``out`` lacks are computed, so the same call resumes an interrupted sweep.
 
+    >>> sweep(["shade", "jade"], functions=[1], dims=[10], runs=3, max_evals=1000, out="runs", progress=False).num_rows
+    6
+
+    Within a folder a name keeps its meaning, and a sweep that would change one is refused before it starts. An
+    algorithm has one set of layers and options and one ``seed``, and for each suite and dim one ``max_evals`` and
+    population size. A problem has one box, optimum and number of constraints, and one instance for each run. Code is
+    not compared. A folder that was begun with an earlier release's "auto" goes on with that one, and says so.
+
     Parameters
     ----------
     algorithms
@@ -61,7 +69,11 @@ def sweep(
     max_evals, population_size
         As in `run`, for every run, but by default with the suite's budget. A `Solver` chooses its own population.
     out
-        A folder or an ``s3://`` URL.
+        A folder or an ``s3://`` URL of a bucket that exists. Finished runs are written every 2 seconds, on S3 every 15,
+        thinning out to once a minute over the first 20 minutes. A write to S3 takes five requests, and each row is
+        uploaded once. While the folder is away, the sweep goes on and tries again for 20 minutes; it pauses if
+        256 MB of rows are waiting. Several sweeps can share a folder: a run that two ask for may be computed twice, but
+        is stored once. If their settings conflict, the later one is refused, or both if they begin together.
     problems
         Your own `Problem` objects. With these, a suite is run only if ``suite`` names one.
     instances
@@ -83,7 +95,7 @@ def sweep(
     Raises
     ------
     RuntimeError
-        If some runs failed every attempt. All others are finished and stored first.
+        If some runs failed all three attempts. All others are finished and stored first.
     """
     plan = Plan([Grid(algorithms, suite, functions, dims, runs, seed, max_evals, population_size, problems, instances)])
     while True:

@@ -66,23 +66,43 @@ def differential_evolution(
     >>> differential_evolution(rosen, [(0, 2)] * 3, rng=1).x.round(6)
     array([1., 1., 1.])
 
-    Arguments and result follow SciPy, also where :func:`mlcc_ray.run` does not: ``popsize`` is multiplied by
-    the number of free variables, and a ``vectorized`` function gets points as columns. What differs:
+    Arguments and result follow SciPy 1.17, also where :func:`mlcc_ray.run` does not:
+
+    - ``popsize`` is multiplied by the number of free variables, and ``tol`` and ``atol`` stop the search early.
+      ``success`` says that they did, at a feasible point.
+    - A ``vectorized`` function gets points as columns, and ``nfev`` then counts calls.
+    - Without a seed it draws from NumPy's global generator. A seed repeats a run, but not SciPy's run with that seed.
+    - The search does not evaluate infeasible points. An equality must hold exactly, so it relies on polishing.
+    - ``callback`` has SciPy's two forms, and Ctrl-C raises.
+
+    It differs from SciPy in the arguments below, and in these ways:
+
+    - Of two infeasible points, the one with the smaller sum of violations wins. NaN from a constraint is a violation.
+    - NaN or minus infinity from ``func`` is a failed point, reported as infinity. It is never the best.
+    - A ``TypeError`` or ``ValueError`` from ``func`` reaches you as it is.
+    - Reversed bounds, a negative ``maxiter``, an unknown ``updating`` or too few members for the strategy are refused
+      before any evaluation, in this package's words.
+    - ``nit`` counts populations' worth of trials. An MLCC generation has a few more, so now and then one completes two
+      iterations, and the callback sees the same population twice.
 
     Parameters
     ----------
     strategy, mutation, recombination
         Leave all three out to search with MLCC. Passing any, even with its default value, selects
-        SciPy's operator.
+        SciPy's operator. A callable ``strategy`` finds the best member in row 0, and the other two warn beside it.
     maxiter
-        The search tries at most ``(maxiter + 1) * population`` points. MLCC paces itself by that budget.
+        The search tries at most ``(maxiter + 1) * population`` points. MLCC paces itself by that budget, so a
+        short run is not the start of a longer one.
     updating
-        Always ``"deferred"``: a generation is evaluated as one batch. Asking for ``"immediate"`` warns.
+        Always ``"deferred"``: a generation is evaluated as one batch. Asking for ``"immediate"`` warns once, as does
+        the default beside ``workers`` or ``vectorized``.
     workers
         A number other than 1 evaluates on Ray actors, so lambdas work. A map-like is called as in SciPy.
     polish
         Never calls ``func`` or a constraint outside the bounds, and never trades a feasible point for one
-        that breaks an inequality.
+        that breaks an inequality. Integer variables are held, and along those a method sees no slope, which can make
+        "trust-constr" stop sooner. A callable's objective includes ``args`` unless it passes its own, and ``nfev``
+        counts its calls.
     """
     if not callable(func):
         raise TypeError(f"func={func!r} is not callable. Pass a function of a point.")

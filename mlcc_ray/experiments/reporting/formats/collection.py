@@ -1,4 +1,13 @@
-"""Finding the results among the files of a folder or a zip file, and handing each to its reader."""
+"""Published results come as a file, a folder or a zip file, in which each file is handed to its reader.
+
+A folder is searched at every depth, and a note lists the tables and text files in it that held no runs. What a file
+does not state comes from its name, or its sheet's or folder's: the suite from "CEC2017" or "bbob", the dimension from
+"D30", "30D" or "cec2017_30", and the algorithm from what is left, such as "de" in ``results_de_D30.csv``. Otherwise
+give ``--suite``, and ``--dims`` with one number. CEC2006 and CEC2011 bring their own dimensions.
+
+A file other than Parquet may have 256 MiB, and so may all that a workbook or a zip file unpacks to. A workbook may have
+20 million cells, counting the empty ones before the last of each row.
+"""
 
 import functools
 import posixpath

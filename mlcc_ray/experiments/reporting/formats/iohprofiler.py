@@ -1,6 +1,9 @@
 """IOHprofiler's logs: an index for each function, and a file of improvements for each dimension.
 
 The index is a JSON file, or in older logs and COCO's an ``.info`` file. On BBOB, the logged values are errors.
+
+Runs are numbered in the order of the log. The logger of ``ioh`` often names no suite, so give ``--suite bbob``.
+A problem that is maximised is refused.
 """
 
 import itertools

@@ -1,4 +1,12 @@
-"""The CEC competitions' files: NAME_FUNCTION_DIM.txt holds an error for each checkpoint and run."""
+"""The CEC competitions' ``NAME_FUNCTION_DIM.txt`` has a row for each checkpoint and a column for each run.
+
+Many are saved the other way round. A run's best error never rises, which mostly shows the direction; so do the official
+shape, such as 14 by 51, and the algorithm's other files. If it stays open, the file is refused without ``--runs-in``.
+Titles, and a first row or column of labels, are passed over.
+
+The files state no budget, so the suite's is assumed. They give curves if they have a competition's number of
+checkpoints: 11 (CEC2013), 14 (CEC2014, CEC2017), 16 (CEC2022, whose 17th row counts evaluations) or 1,000 (CEC2024).
+"""
 
 import re
 from collections.abc import Iterator, Mapping

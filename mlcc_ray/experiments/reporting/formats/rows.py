@@ -1,4 +1,33 @@
-"""Tables with a header: a row per run, or a column per function; either may have a row per checkpoint."""
+"""A table is a CSV file, a visible sheet of an ``.xlsx`` workbook, a Parquet file or a data frame, with a row per run.
+
+Only ``function`` and ``error`` are needed. Order, letter case, spaces and underscores do not matter, and some of the
+other names that are understood stand in brackets.
+
+``algorithm`` (alg, method, solver), ``suite`` (benchmark), ``dim`` (dimension, D)
+    Where they are missing, they come from the file's name or from you.
+``function`` (func_id, fid, problem), ``error`` (error_val, precision)
+    Columns F1, F2, ... that hold errors may stand for both.
+``run`` (run_id, trial, rep), ``instance`` (iid)
+    Without ``run``, rows are numbered in their order.
+``violation``
+    0 for a feasible run.
+``evaluations`` (evals, FEs), ``milestone`` (checkpoint)
+    A run has a row for each, and ends with the last. Milestones that end at 100 are percents of the suite's budget.
+``mean`` (avg), ``std`` (sd)
+    In place of ``error``, and refused without ``--means``. Means are ranked and count in R+ and R-, but no function is
+    tested. A table without ``run`` that has one error for each function is used likewise, as it may hold means.
+
+Files are read as people save them:
+
+- UTF-8, UTF-16 and UTF-32 are detected, and so are commas, semicolons, tabs, bars or spaces between cells. A name in a
+  legacy code page is refused without ``--encoding``, such as cp1252.
+- Decimal commas, thousands marks, "F9" and "CEC 2014" are understood. A file with only numbers like 1,234, which have
+  two readings, is refused without ``--decimal``.
+- Up to 99 rows above the header, empty rows, ``#`` comments, repeated headers and further columns are passed over.
+- An empty or NA error, or a formula that was never calculated, is a missing run; nan or inf is the worst run. Each
+  gets a note.
+- Mixed decimal marks, a row of totals and any other cell that does not fit are refused, with the line and the value.
+"""
 
 import re
 from collections import Counter, defaultdict
