@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Layer
 from mlcc_ray.core.parts import Part
@@ -25,10 +26,17 @@ class Subspace(NamedTuple):
     anchor: Floats
 
     def whole(self, points: Floats) -> Floats:
-        whole = np.empty((len(points), len(self.anchor)))
-        whole[:] = self.anchor
-        whole[:, self.variables] = points
+        _embed(whole := np.empty((len(points), len(self.anchor))), points, self.variables, self.anchor)
         return whole
+
+
+@loop
+def _embed(whole: Floats, points: Floats, variables: Ints, anchor: Floats) -> None:
+    for t in range(len(points)):
+        for j in range(len(anchor)):
+            whole[t, j] = anchor[j]
+        for k in range(len(variables)):
+            whole[t, variables[k]] = points[t, k]
 
 
 @dataclass(frozen=True)

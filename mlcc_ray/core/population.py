@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._jit import loop
+from mlcc_ray._jit import copy_row, loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.feasibility import scores
 from mlcc_ray.core.parts import Stateful
+from mlcc_ray.core.selection import Contest
 
 FEW = 160
 """Up to this many, comparing all pairs is quicker than sorting, as it has no branches."""
@@ -37,21 +38,33 @@ class Population(Stateful):
         both = scores(values, np.concatenate([self.violations, others.violations]), tolerance)
         return both[: len(self.values)], both[len(self.values) :]
 
-    def admit(self, trials: "Population", winners: Ints, rows: Ints) -> tuple[Floats, Floats]:
-        """Put the trials ``winners`` into ``rows``. Returns the points that left, and those that came."""
-        shape = (len(rows), self.points.shape[1])
-        left, came = np.empty(shape), np.empty(shape)
-        _exchange(self.points, self.values, rows, trials.points, trials.values, winners, left, came)
+    def admit(self, trials: "Population", winners: Ints, rows: Ints) -> None:
+        """Put the trials ``winners`` into ``rows``."""
+        self.points[rows], self.values[rows] = trials.points[winners], trials.values[winners]
         if self.violations is not None and trials.violations is not None:
             self.violations[rows] = trials.violations[winners]
-        return left, came
+
+    def renew(self, trials: "Population", contest: Contest, winners: Ints, rows: Ints, wins: Ints) -> tuple[Any, ...]:
+        """`admit` a contest's winners, and count each layer's in ``wins``.
+
+        Returns what all layers are told: the rows, the points that left, those that came, their scores and gains.
+        """
+        count, dim = len(rows), self.points.shape[1]
+        told = rows, np.empty((count, dim)), np.empty((count, dim)), np.empty(count), np.empty(count)
+        _exchange(
+            self.points, self.values, trials.points, trials.values, contest.layers, contest.values, contest.gains,
+            winners, wins, *told,
+        )  # fmt: skip
+        if self.violations is not None and trials.violations is not None:
+            self.violations[rows] = trials.violations[winners]
+        return told
 
     def with_leaders_of(self, others: "Population", picks: Ints, count: int, tolerance: float) -> "Population":
         """The best ``count`` among these members, which are in order, and the ``picks`` of the others."""
         if self.violations is not None or len(picks) > FEW or count > len(self.values):
             return self.joined(others.subset(picks)).leaders(count, tolerance)
         points, values = np.empty((count, self.points.shape[1])), np.empty(count)
-        _merge(self.points, self.values, others.points, others.values, picks, np.empty_like(picks), points, values)
+        _merge(self.points, self.values, others.points, others.values, picks, np.empty(len(picks), int), points, values)
         return Population(points, values, None)
 
     def subset(self, rows: Ints) -> "Population":
@@ -89,14 +102,18 @@ class Population(Stateful):
 
 @loop
 def _exchange(
-    points: Floats, values: Floats, rows: Ints, new: Floats, new_values: Floats, picks: Ints, left: Floats, came: Floats
-) -> None:
+    points: Floats, values: Floats, new: Floats, new_values: Floats, layers: Ints, scores: Floats, gains: Floats,
+    picks: Ints, wins: Ints, rows: Ints, left: Floats, came: Floats, came_scores: Floats, came_gains: Floats,
+) -> None:  # fmt: skip
+    for layer in range(len(wins)):
+        wins[layer] = 0
     for k in range(len(rows)):
         row, pick = rows[k], picks[k]
-        values[row] = new_values[pick]
-        for j in range(points.shape[1]):
-            left[k, j] = points[row, j]
-            points[row, j] = came[k, j] = new[pick, j]
+        values[row], came_scores[k], came_gains[k] = new_values[pick], scores[pick], gains[pick]
+        wins[layers[pick]] += 1
+        copy_row(left[k], points[row])
+        copy_row(came[k], new[pick])
+        copy_row(points[row], new[pick])
 
 
 @loop
@@ -118,8 +135,7 @@ def _merge(
         else:
             source, values[row] = old[a], old_values[a]
             a += 1
-        for j in range(len(source)):
-            points[row, j] = source[j]
+        copy_row(points[row], source)
 
 
 def rank(scores: Floats) -> tuple[Ints, Ints]:
@@ -134,12 +150,16 @@ def rank(scores: Floats) -> tuple[Ints, Ints]:
 
 @loop
 def _count_places(scores: Floats, order: Ints, ranks: Ints) -> None:
+    """A row's place is the number of lower scores, plus that of earlier rows with the same number."""
     for row in range(len(scores)):
-        score, place, earlier, later = scores[row], 0, scores[:row], scores[row + 1 :]
-        for k in range(len(earlier)):
-            place += earlier[k] <= score
-        for k in range(len(later)):
-            place += later[k] < score
+        order[row], score, lower = -1, scores[row], 0
+        for k in range(len(scores)):
+            lower += scores[k] < score
+        ranks[row] = lower
+    for row in range(len(scores)):
+        place = ranks[row]
+        while order[place] >= 0:
+            place += 1
         ranks[row], order[place] = place, row
 
 

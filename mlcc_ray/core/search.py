@@ -14,7 +14,7 @@ from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
 from mlcc_ray.core.parts import Stateful, is_built_in, note_start
 from mlcc_ray.core.plan import Stage
 from mlcc_ray.core.population import Population, rank
-from mlcc_ray.core.selection import Contest, judge, tally
+from mlcc_ray.core.selection import Contest, judge
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import Team
 from mlcc_ray.records.evaluations import Record
@@ -120,6 +120,8 @@ class Search:
                 return None
         self.generation += 1
         if counts == [*map(len, assigned)] and Proposal not in map(type, proposals):  # One trial for each target.
+            if (most := max(counts)) == sum(counts):
+                return Batch(proposals[m := counts.index(most)], assigned[m], counts)  # type: ignore[arg-type]
             return Batch(np.concatenate(proposals), np.concatenate(assigned), counts)  # type: ignore[arg-type]
         points: list[Any] = []
         targets, rivals, challenged = [], [], False
@@ -192,8 +194,7 @@ class Search:
             winners, rows = survival.place(contest)
         else:
             winners, rows = guards.placed(survival, survival.place(guards.copied(contest)), contest)
-        parents, children = population.admit(trials, winners, rows)
-        tally(layers, new, contest.gains, winners, self.wins, outcomes := np.empty((2, len(rows))))
+        replacements = population.renew(trials, contest, winners, rows, self.wins)
         if self.first_tolerance and population.violations is not None:
             self.tolerance = tolerance_at(self.first_tolerance, self.spent / self.budget, population.violations)
         if self.spent >= self.budget or batch.is_cut:  # Nothing follows the last generation.
@@ -202,7 +203,7 @@ class Search:
         survivors = self._shrink() if self.shrinks else None
         if survival.loses_members:
             self.elite = self.elite.with_leaders_of(trials, winners, len(self.population.values), self.tolerance)
-        self._teach(batch, trials, contest, (rows, parents, children, outcomes[0], outcomes[1], survivors))
+        self._teach(batch, trials, contest, (*replacements, survivors))
 
     def _teach(self, batch: Batch, trials: Population, contest: Contest, shared: tuple[Any, ...]) -> None:
         targets, values, accepted, gains = batch.targets, contest.values, contest.accepted, contest.gains
@@ -226,9 +227,8 @@ class Search:
             return None
         if not self.trusted:
             whole_number(f"{type(self.sizing).__name__}.size", np.ceil(max(size, 0)), 0)
-        self.survivors = survivors = np.flatnonzero(
-            rank(self.population.scores(self.tolerance))[1] < max(size, self.least)
-        )
+        ranks = rank(self.population.scores(self.tolerance))[1]
+        self.survivors = survivors = (ranks < max(size, self.least)).nonzero()[0]
         self.population = self.population.subset(survivors)
         self.assignment.keep(survivors)
         return survivors

@@ -46,7 +46,7 @@ def _compare(
 ) -> int:  # fmt: skip
     for i in range(len(members)):
         best_trial[i] = -1
-    largest = 0.0
+    largest, failed = 0.0, False
     for t in range(len(trials)):
         if targets[t] < 0:
             accepted[t], gains[t] = False, 0.0
@@ -54,13 +54,13 @@ def _compare(
         bar = members[rivals[t]]
         # Eq. 7 of the MLCC paper, if ties are accepted.
         accepted[t] = (trials[t] < bar) | (accept_ties & (trials[t] == bar) & (bar < np.inf))
-        gains[t] = min(bar - trials[t], LARGEST_GAIN) if trials[t] < bar else 0.0
-        if bar < np.inf:
-            largest = max(largest, gains[t])
+        gain = min(bar - trials[t], LARGEST_GAIN)
+        gains[t] = gain = gain if gain > 0.0 else 0.0
+        largest, failed = max(largest, gain if bar < np.inf else 0.0), failed | (bar == np.inf)
         other = best_trial[targets[t]]
         if other < 0 or (trials[t] < trials[other] if accepted[t] == accepted[other] else accepted[t]):
             best_trial[targets[t]] = t  # Its Algorithm 3, line 11.
-    for t in range(len(trials)):
+    for t in range(len(trials) if failed else 0):
         if accepted[t] and members[rivals[t]] == np.inf:
             # Replacing a failed point has no measurable gain: count it like the best measurable one.
             gains[t] = largest if largest > 0.0 else 1.0
@@ -70,16 +70,6 @@ def _compare(
             champions[count] = best_trial[i]
             count += accepted[best_trial[i]]
     return count
-
-
-@loop
-def tally(layers: Ints, values: Floats, gains: Floats, winners: Ints, wins: Ints, outcomes: Floats) -> None:
-    """Count each layer's ``winners`` in ``wins``, and put their values and gains in the two rows of ``outcomes``."""
-    for layer in range(len(wins)):
-        wins[layer] = 0
-    for k in range(len(winners)):
-        wins[layers[winners[k]]] += 1
-        outcomes[0, k], outcomes[1, k] = values[winners[k]], gains[winners[k]]
 
 
 @loop

@@ -91,13 +91,23 @@ class CMAES(Layer):
         dim, half = len(self.free), (count + 1) // 2
         if not self.mirror:
             return self.rng.standard_normal((count, dim))
-        z = self.rng.standard_normal((half, dim))
-        if half <= dim:
-            _orthogonalise(z, np.empty(half))
-        return np.concatenate([z, -z[: count - half]])
+        z = np.empty((count, dim))
+        self.rng.standard_normal(out=z[:half])
+        _mirror(z, half, np.empty(half))
+        return z
 
 
 @loop
+def _mirror(z: Floats, half: int, squares: Floats) -> None:
+    """Follow the first ``half`` rows with their opposites. If they can be, they are first made orthogonal."""
+    if half <= z.shape[1]:
+        _orthogonalise(z[:half], squares)
+    for t in range(half, len(z)):
+        for j in range(z.shape[1]):
+            z[t, j] = -z[t - half, j]
+
+
+@inner
 def _orthogonalise(z: Floats, squares: Floats) -> None:
     """Gram-Schmidt on the rows, each of which keeps its length. ``squares`` is room for the squared lengths."""
     count, dim = z.shape

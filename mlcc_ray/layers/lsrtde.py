@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import loop
+from mlcc_ray._jit import inner, loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers.shared.base import CompiledLayer
-from mlcc_ray.layers.shared.operators import binomial, redraw
+from mlcc_ray.layers.shared.operators import cross, redraw, room_for_draws
 from mlcc_ray.layers.shared.parameters import SuccessHistory, normal_CR, normal_within_unit
 
 
@@ -43,9 +43,8 @@ class LSRTDE(CompiledLayer):
         self.F, self.CR = np.empty(len(targets)), np.empty(len(targets))
         trials = self.blank(targets)
         self.mutate(trials, view, elite, targets)
-        binomial(self.stream, trials, view.population, targets, self.CR)
-        redraw(self.stream, trials, self.setup.lower, self.setup.upper)
-        _measure_crossover(self.CR, trials, view.population, targets, self.setup.lower, self.setup.upper)
+        lower, upper = self.setup.lower, self.setup.upper
+        _make_trials(self.stream, trials, view.population, targets, self.CR, lower, upper, room_for_draws(trials))
         return trials
 
     def mutate(self, v: Floats, view: View, elite: Floats, targets: Ints) -> None:
@@ -81,6 +80,15 @@ def _mutate(
 
 
 @loop
+def _make_trials(
+    stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, lower: Floats, upper: Floats, words: Stream
+) -> None:
+    cross(stream, v, x, targets, CR, True, words)
+    redraw(stream, v, lower, upper)
+    _measure_crossover(CR, v, x, targets, lower, upper)
+
+
+@inner
 def _measure_crossover(CR: Floats, trials: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) -> None:
     """Replace CR by the share of the free coordinates that really changed, and at least one."""
     free = 0

@@ -63,7 +63,7 @@ class Details(Stateful):
 
     def keep(self, ids: Ints, told: Told, record: Record) -> None:
         """Add the details of rows that ``record`` has just taken, and follow it in what it has dropped."""
-        self.ids.frombytes(np.asarray(ids, np.int64).tobytes())
+        self.ids.frombytes(ids.astype(np.int64, copy=False).tobytes())
         if len(told) == 1 and told[0][0] is None and type(told[0][1]) is list and not told[0][2]:  # The usual case.
             self.seconds.fromlist(told[0][1])
         else:
@@ -72,7 +72,7 @@ class Details(Stateful):
             self.texts.update(texts)
             self.bytes += _size(texts)
         if self.edition != record.edition:
-            self.edition, held = record.edition, np.isin(mine := np.array(self.ids), record.ids)
+            self.edition, held = record.edition, np.isin(mine := np.array(self.ids), record.ids, assume_unique=True)
             self.ids, self.seconds = (
                 array("q", mine[held].tobytes()),
                 array("d", np.array(self.seconds)[held].tobytes()),

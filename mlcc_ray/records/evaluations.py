@@ -96,11 +96,12 @@ class Record(Stateful):
 
     def _thin(self) -> None:
         old = max(0, self.size - self.capacity // 2)
-        kept = np.concatenate([np.flatnonzero(self.improved[:old])[-(self.capacity // 8) :], np.arange(old, self.size)])
+        best = np.flatnonzero(self.improved[:old])[-(self.capacity // 8) :]
+        size = len(best) + self.size - old
         for name, column in self.arrays.items():
-            self.arrays[name] = np.zeros(column.shape, column.dtype)  # A result may hold the old one.
-            self.arrays[name][: len(kept)] = column[kept]
-        self.size, self.edition = len(kept), self.edition + 1
+            self.arrays[name] = fresh = np.zeros(column.shape, column.dtype)  # A result may hold the old one.
+            fresh[: len(best)], fresh[len(best) : size] = column[best], column[old : self.size]
+        self.size, self.edition = size, self.edition + 1
 
     def news(self, since: tuple[int, int] = (-1, 0)) -> dict[str, Any]:
         """What a copy lacks that was up to date at ``since``, a pair of ``edition`` and ``size``."""

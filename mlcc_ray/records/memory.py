@@ -27,12 +27,12 @@ class Memory:
             self.edition, self.size = record.edition, 0
             self.slots = _room(record.capacity)
         found, first, self.size = np.empty(len(points), np.int64), self.size, record.size
-        rows, bits = record.arrays["points"].view(np.uint64), np.ascontiguousarray(points).view(np.uint64)
-        return found if _find(self.slots, rows, first, self.size, _room(len(bits)), bits, found) else None
+        rows, points = record.arrays["points"], np.ascontiguousarray(points)
+        return found if _find(self.slots, rows, first, self.size, _room(len(points)), points, found) else None
 
 
 def _room(count: int) -> Slots:
-    """A table that stays at most half full. A slot holds a row plus one."""
+    """A table that stays at most half full. A slot holds a row plus one, and in its spare bits part of its hash."""
     return np.zeros(2 << count.bit_length(), np.int32)
 
 
@@ -46,32 +46,36 @@ def _hash(point: Bits) -> np.uint64:
 
 
 @inner
-def _slot(slots: Slots, rows: Bits, point: Bits, code: np.uint64) -> int:
-    """Where ``point`` is, or would go."""
+def _look_up(slots: Slots, rows: Bits, point: Bits, code: np.uint64, row: int, replace: bool) -> int:
+    """The row that equals ``point``, or ``NEW``. If it is new, or to ``replace``, a ``row`` from 0 on is entered."""
     mask = len(slots) - 1
-    slot = int(np.int64(code >> np.uint64(1))) & mask
-    while slots[slot]:
-        other, j = rows[slots[slot] - 1], 0
-        while j < len(point) and other[j] == point[j]:
-            j += 1
-        if j == len(point):
-            break
+    slot, mark = int(np.int64(code >> np.uint64(1))) & mask, int(np.int64(code >> np.uint64(33))) & ~mask
+    while slots[slot] and not (slots[slot] & ~mask == mark and _equal(rows[(slots[slot] & mask) - 1], point)):
         slot = (slot + 1) & mask
-    return slot
+    found: int = (slots[slot] & mask) - 1
+    if row >= 0 and (replace or found == NEW):
+        slots[slot] = mark | (row + 1)
+    return found
+
+
+@inner
+def _equal(a: Bits, b: Bits) -> bool:
+    differences = 0
+    for j in range(len(a)):
+        differences += a[j] != b[j]
+    return differences == 0
 
 
 @loop
-def _find(slots: Slots, rows: Bits, first: int, size: int, own_slots: Slots, points: Bits, found: Ints) -> int:
+def _find(slots: Slots, recorded: Floats, first: int, size: int, own_slots: Slots, asked: Floats, found: Ints) -> int:
+    rows, points = recorded.view(np.uint64), asked.view(np.uint64)
     for row in range(first, size):
-        slots[_slot(slots, rows, rows[row], _hash(rows[row]))] = row + 1
+        _look_up(slots, rows, rows[row], _hash(rows[row]), row, True)
     repeats = 0
     for t in range(len(points)):
         code = _hash(points[t])
-        found[t] = slots[_slot(slots, rows, points[t], code)] - 1
+        found[t] = _look_up(slots, rows, points[t], code, -1, False)
         if found[t] == NEW:
-            slot = _slot(own_slots, points, points[t], code)
-            found[t] = NEW - own_slots[slot]
-            if not own_slots[slot]:
-                own_slots[slot] = t + 1
+            found[t] = -2 - _look_up(own_slots, points, points[t], code, t, False)
         repeats += found[t] != NEW
     return repeats

@@ -158,7 +158,11 @@ class Reinforce(Assignment):
     def assign(self, view: View) -> list[Ints]:
         size, others = len(view.order), self.layers - 1
         taken = size if not others else int(self.share * size) if view.progress >= self.after else 0
-        members = np.arange(size) if taken in (0, size) and others < 2 else self.rng.permutation(size)
+        members = np.arange(size)
+        if 0 < taken < size or others > 1:
+            self.rng.shuffle(members)
+        if others == 1:
+            return [members[taken:], members[:taken]]
         return [*(members[taken + m :: others].copy() for m in range(others)), members[:taken]]
 
 

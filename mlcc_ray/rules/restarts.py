@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlcc_ray._checks import real_number
+from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats
 from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.plan import Plan, Stage
@@ -98,10 +99,21 @@ class Watch(Stateful):
             self.best, self.improved_at = (violation, value), generation
         if not patient and generation - self.improved_at > PATIENCE:
             return True
-        if all((np.ptp(rows, axis=0) <= ROUNDING * widths).all() for rows in (members.points[:2], members.points)):
+        if _has_collapsed(members.points, widths):
             return True
         if members.violations is not None and members.violations.max() > violation * (1 + ROUNDING):
             return False
-        spread = float(members.values.max()) - value
+        spread = members.values.item(members.values.argmax()) - value
         # Either rounding is all that tells the members apart, or they have settled far above an earlier best.
         return spread <= ROUNDING * abs(value) or spread < 0.01 * (value - self.to_beat)
+
+
+@loop
+def _has_collapsed(points: Floats, widths: Floats) -> bool:
+    for j in range(len(widths)):
+        low = high = points[0, j]
+        for i in range(1, len(points)):
+            low, high = min(low, points[i, j]), max(high, points[i, j])
+            if high - low > ROUNDING * widths[j]:
+                return False
+    return True

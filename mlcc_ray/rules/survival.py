@@ -53,6 +53,8 @@ class WinnerQueue(Survival):
     def place(self, contest: Contest) -> tuple[Ints, Ints]:
         size = len(contest.best_trial)
         winners = contest.accepted.nonzero()[0][-size:]
-        rows = np.arange(self.oldest, self.oldest + len(winners)) % size
-        self.oldest = (self.oldest + len(winners)) % size
+        rows = np.arange(self.oldest, end := self.oldest + len(winners))
+        if end > size:
+            rows %= size
+        self.oldest = end % size
         return winners, rows

@@ -1,9 +1,7 @@
 """Linear algebra whose bits do not depend on the thread count of the process that it runs in."""
 
-import contextlib
 import functools
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 _LOCK = threading.RLock()  # The thread count belongs to the process, and runs may share that.
@@ -16,14 +14,24 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    with _LOCK:
-        changed = [(library, count) for library in _libraries() if (count := library.get_num_threads()) != 1]
+class one_thread:  # noqa: N801
+    """A context manager. It is entered twice a generation, and one made from a generator takes twice as long."""
+
+    def __enter__(self) -> None:
+        self.changed: list[tuple[Any, int]] = []
+        _LOCK.acquire()
         try:
-            for library, _ in changed:
-                library.set_num_threads(1)
-            yield
-        finally:
-            for library, count in changed:
+            for library in _libraries():
+                if (count := library.get_num_threads()) != 1:
+                    self.changed.append((library, count))
+                    library.set_num_threads(1)
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            for library, count in self.changed:
                 library.set_num_threads(count)
+        finally:
+            _LOCK.release()

@@ -108,14 +108,17 @@ class Gaussian(Stateful):
                 self._decompose(standard.T @ standard / count + 1e-6 * np.eye(dim))
 
     def steps(self, z: Floats) -> Floats:
-        return (z @ self.root if self.full else z) * self.scales
+        return self.correlated(z) * self.scales
+
+    def correlated(self, z: Floats) -> Floats:
+        return z.dot(self.root) if self.full else z  # For small arrays, dot is much quicker than the operator.
 
     def whitened(self, step: Floats, slack: float = 1) -> Floats:
         """The sample that gives ``step``, cut to ``slack`` times the length of an unusually long one."""
         z = step / self.scales
-        z = z @ self.inverse_root if self.full else z
+        z = z.dot(self.inverse_root) if self.full else z
         limit = slack * (math.sqrt(len(z)) + 2 * len(z) / (len(z) + 2))
-        length = math.sqrt(z @ z)
+        length = math.sqrt(z.dot(z))
         return z if length <= limit else z * (limit / length)
 
     def update(self, z: Floats) -> None:
@@ -127,21 +130,20 @@ class Gaussian(Stateful):
         self.mean = self.mean + step
 
         self.sigma_path.follow(shift, c.sigma_path, c.effective)
-        length = float(self.sigma_path.sum @ self.sigma_path.sum)
+        length = float(self.sigma_path.sum.dot(self.sigma_path.sum))
         strength = c.effective * (length / self.sigma_path.variance / dim < 2 + 4 / (dim + 1))  # h_sigma mu_eff
 
         self.diagonal_path.follow(step, c.diagonal.path, strength)
         trend = self.whitened(self.diagonal_path.sum, slack=3)
-        growth, weighted = np.empty(dim), np.empty_like(z)
-        _weigh(growth, weighted, z, c.diagonal.weights, c.full.weights)
+        growth, weighted = np.empty(dim), np.empty((count, dim))
         decay = c.diagonal.total + c.diagonal.rank_one * self.diagonal_path.variance
-        _add_trend(growth, trend, c.diagonal.rank_one, decay)
+        _weigh(growth, weighted, z, c.diagonal.weights, c.full.weights, trend, c.diagonal.rank_one, decay)
         if self.full:
             self.full_path.follow(step, c.full.path, strength)
             trend = self.whitened(self.full_path.sum, slack=3)
             decay = c.full.total + c.full.rank_one * self.full_path.variance
-            _gather(self.change, weighted.T @ z, trend, c.full.rank_one, decay)  # Eq. 47, whitened
-            self.learned += c.full.rank_one + float(c.full.weights[0] / c.parents[0])
+            _gather(self.change, weighted.T.dot(z), trend, c.full.rank_one, decay)  # Eq. 47, whitened
+            self.learned += c.full.rank_one + c.full.weights.item(0) / c.parents.item(0)
         expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))  # E|N(0, I)|
         factor = math.exp(min(1.0, c.sigma_rate * (length**0.5 / expected - self.sigma_path.variance**0.5)))
         damping = 2 * max(1.0, self.elongation - 1)  # dd-CMA's 2 beta, with a threshold of 2
@@ -152,22 +154,23 @@ class Gaussian(Stateful):
 
     def stretch(self, covariance: Floats) -> None:
         """Take a new shape, which is given as a covariance of the whitened samples."""
-        self._decompose(self.root @ covariance @ self.root)
+        self._decompose(self.root.dot(covariance).dot(self.root))
 
     def _reshape(self) -> None:
         """Apply the gathered change, damped if need be so that no variance loses over three quarters."""
         small = np.vdot(self.change, self.change) <= 0.75**2  # No eigenvalue exceeds the Frobenius norm.
         lowest = 0.0 if small else np.linalg.eigvalsh(self.change)[0]
-        change = self.change * (0.75 / max(-lowest, 0.75)) + np.eye(len(self.change))
+        change = self.change * (0.75 / max(-lowest, 0.75))
+        change.ravel()[:: len(change) + 1] += 1
         self.stretch(change)
-        self.change, self.learned = np.zeros_like(self.change), 0.0
+        self.change, self.learned = np.zeros_like(change), 0.0
 
     def _decompose(self, covariance: Floats) -> None:
         """Adopt a covariance that is given in units of ``scales``."""
         deviations = np.sqrt(covariance.diagonal())
-        variances, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+        variances, axes = np.linalg.eigh(covariance / (deviations[:, None] * deviations))
         lengths = np.sqrt(np.maximum(variances, 1e-15 * variances[-1]))
-        self.root, self.inverse_root = (axes * lengths) @ axes.T, (axes / lengths) @ axes.T
+        self.root, self.inverse_root = (axes * lengths).dot(axes.T), (axes / lengths).dot(axes.T)
         self.scales = self.scales * deviations
         self.elongation = float(lengths[-1] / lengths[0])
 
@@ -179,8 +182,11 @@ def _blend(total: Floats, kept: float, step: Floats, added: float) -> None:
 
 
 @loop
-def _weigh(growth: Floats, weighted: Floats, z: Floats, diagonal_weights: Floats, full_weights: Floats) -> None:
-    """Fill ``growth`` with the samples' weighted squares, and ``weighted`` with the weighted samples."""
+def _weigh(
+    growth: Floats, weighted: Floats, z: Floats, diagonal_weights: Floats, full_weights: Floats, trend: Floats,
+    rate: float, decay: float,
+) -> None:  # fmt: skip
+    """Fill ``growth`` with the weighted squares of the samples and the trend, and ``weighted`` with the samples."""
     count, dim = z.shape
     for j in range(dim):
         growth[j] = 0.0
@@ -195,11 +201,7 @@ def _weigh(growth: Floats, weighted: Floats, z: Floats, diagonal_weights: Floats
         for j in range(dim):
             growth[j] += diagonal * z[t, j] * z[t, j]
             weighted[t, j] = full * z[t, j]
-
-
-@loop
-def _add_trend(growth: Floats, trend: Floats, rate: float, decay: float) -> None:
-    for j in range(len(growth)):
+    for j in range(dim):
         growth[j] += rate * trend[j] * trend[j] - decay
 
 

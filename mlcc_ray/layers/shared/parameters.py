@@ -86,7 +86,7 @@ class SuccessHistory(Centres):
     def learn(self, F: Floats, CR: Floats, gains: Floats) -> None:
         mean_F, mean_CR, lehmer_CR = weighted_means(F, CR, gains)
         if mean_F > 0.0:
-            self.slots[self.next] = self.centres(mean_F, mean_CR, lehmer_CR)
+            self.slots[self.next, 0], self.slots[self.next, 1] = self.centres(mean_F, mean_CR, lehmer_CR)
             self.next = (self.next + 1) % len(self.slots)
 
     def centres(self, mean_F: float, mean_CR: float, lehmer_CR: float) -> tuple[float, float]:

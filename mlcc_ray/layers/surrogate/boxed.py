@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
 from mlcc_ray.layers.cmaes import CMAES, FEWEST_SAMPLES
@@ -43,7 +44,7 @@ class BoxedCMAES(CMAES):
                 self._place(view)
             self.z = self._samples(len(targets))
             points, self.excess = self._inside(self.z)
-        self.drawn_at = np.full(len(points), self.updates)
+        self.drawn_at = np.array([self.updates]).repeat(len(points))
         return self._whole(points)
 
     def learn(self, feedback: Feedback) -> None:
@@ -52,9 +53,9 @@ class BoxedCMAES(CMAES):
         gaussian = self.gaussian
         with one_thread():
             z = self._whitened(feedback).take(self._order(feedback.values, self.excess), 0)
-            if self.inject and feedback.winner_values.min(initial=np.inf) < feedback.values.min():
-                foreign = feedback.winners[feedback.winner_values.argmin(), self.free]
-                z = np.vstack([gaussian.whitened(foreign - gaussian.mean), z])
+            if self.inject and _least(feedback.winner_values) < _least(feedback.values):
+                foreign = feedback.winners[feedback.winner_values.argmin()][self.free]
+                z = np.concatenate([gaussian.whitened(foreign - gaussian.mean)[None], z])
             if len(z) >= FEWEST_SAMPLES:
                 gaussian.update(z)
                 self.updates += 1
@@ -66,10 +67,11 @@ class BoxedCMAES(CMAES):
 
     def _inside(self, z: Floats) -> tuple[Floats, Floats]:
         """The points for ``z``, moved into the box, and how far out each one was."""
-        points = self.gaussian.mean + self.gaussian.steps(z)
-        inside = np.minimum(np.maximum(points, self.lower), self.upper)
-        points -= inside
-        return inside, np.square(points / self.gaussian.scales).mean(axis=1) if points.any() else np.zeros(len(z))
+        gaussian, points, misses = self.gaussian, np.empty(z.shape), np.empty(z.shape)
+        outside = _confine(
+            points, misses, gaussian.mean, gaussian.correlated(z), gaussian.scales, self.lower, self.upper
+        )
+        return points, np.add.reduce(misses, 1) / len(self.free) if outside else np.zeros(len(z))
 
     def _whole(self, points: Floats) -> Floats:
         if len(self.free) == len(self.setup.lower):
@@ -81,7 +83,7 @@ class BoxedCMAES(CMAES):
     def _whitened(self, feedback: Feedback) -> Floats:
         """The samples that give the points of ``feedback`` now. The Gaussian may have moved since they were drawn."""
         z, gaussian = self.z, self.gaussian
-        if self.drawn_at.min() < self.updates:
+        if _least(self.drawn_at) < self.updates:
             z = z.copy()
             for row in np.flatnonzero(self.drawn_at < self.updates):
                 z[row] = gaussian.whitened(feedback.points[row, self.free] - gaussian.mean)  # type: ignore[index]
@@ -91,6 +93,26 @@ class BoxedCMAES(CMAES):
     def _order(values: Floats, excess: Floats) -> Ints:
         """Best first. A sample ranks lower the farther it was outside the box."""
         order = values.argsort(kind="stable")
-        if excess.any():
+        if np.count_nonzero(excess):
             order = order[(np.arange(len(order)) / len(order) + excess[order]).argsort(kind="stable")]
         return order
+
+
+def _least(values: Floats | Ints) -> float:
+    """The minimum, in a fraction of the time that NumPy's takes for a few numbers."""
+    return values.item(values.argmin()) if len(values) else np.inf
+
+
+@loop
+def _confine(
+    points: Floats, misses: Floats, mean: Floats, shaped: Floats, scales: Floats, lower: Floats, upper: Floats
+) -> bool:
+    """Fill ``points`` with the samples clipped to the box, and ``misses`` with the squared deviations cut off."""
+    outside = False
+    for t in range(len(points)):
+        for j in range(len(mean)):
+            sample = mean[j] + shaped[t, j] * scales[j]
+            points[t, j] = min(max(sample, lower[j]), upper[j])
+            misses[t, j] = ((sample - points[t, j]) / scales[j]) ** 2
+            outside |= sample != points[t, j]
+    return outside
