@@ -92,6 +92,8 @@ def told_constraints(violations: Any, count: int) -> Floats | None:
         return None
     if type(violations) is list and (widths := [one.shape[1] for one in violations if type(one) is Reading]):
         width = max(1, *widths)
+        if widths.count(width) == len(violations):
+            return np.array(violations)
         failed = np.full((3, width), np.nan)
         return np.array([widened(one, width) if type(one) is Reading else failed for one in violations])
     array = _real_array("violations", violations)

@@ -7,7 +7,8 @@ these are Deb's (2000) feasibility rules.
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._jit import loop
+from mlcc_ray._types import Floats, Ints
 
 STARTING_QUANTILE = 0.2
 CAPPING_QUANTILE = 0.8
@@ -39,13 +40,22 @@ def scores(values: Floats, violations: Floats, tolerance: float) -> Floats:
     The steps are even, so the smallest difference in violation is never lost to rounding, and gains
     keep the objective's unit whatever the constraints' units are. Failed points stay at infinity.
     """
-    infeasible = (violations > tolerance) & (values < np.inf)
-    if not infeasible.any():
-        return values
-    result = np.where(values < np.inf, np.clip(values, -1e300, 1e300), np.inf)
-    feasible = result[(violations <= tolerance) & (values < np.inf)]
-    worst = feasible.max() if len(feasible) else 0.0
-    spread = max(worst - feasible.min(), abs(worst) * 1e-6) if len(feasible) else 0.0
-    _, steps = np.unique(violations[infeasible], return_inverse=True)
-    result[infeasible] = worst + (steps + 1) / len(values) * (spread if spread > 1e-300 else 1.0)
-    return result
+    result = np.empty(len(values))
+    return result if _stack(result, values, violations, tolerance, violations.argsort()) else values
+
+
+@loop
+def _stack(result: Floats, values: Floats, violations: Floats, tolerance: float, by_violation: Ints) -> int:
+    """Fill ``result``, and return the number of steps."""
+    best, worst = np.inf, -np.inf
+    for i in range(len(values)):
+        result[i] = min(max(values[i], -1e300), 1e300) if values[i] < np.inf else np.inf
+        if violations[i] <= tolerance and values[i] < np.inf:
+            best, worst = min(best, result[i]), max(worst, result[i])
+    worst, spread = (worst, max(worst - best, abs(worst) * 1e-6)) if best <= worst else (0.0, 0.0)
+    steps, last = 0, tolerance
+    for i in by_violation:
+        if violations[i] > tolerance and values[i] < np.inf:
+            steps, last = steps + (violations[i] > last), violations[i]
+            result[i] = worst + steps / len(values) * (spread if spread > 1e-300 else 1.0)
+    return steps

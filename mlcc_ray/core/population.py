@@ -97,7 +97,16 @@ class Population(Stateful):
         """The row with the least violation and, among those, the lowest value."""
         if self.violations is None:
             return int(self.values.argmin())
-        return int(np.lexsort((self.values, self.violations))[0])
+        return _least_violating(self.values, self.violations)
+
+
+@loop
+def _least_violating(values: Floats, violations: Floats) -> int:
+    best = 0
+    for i in range(len(values)):
+        if (violations[i], values[i]) < (violations[best], values[best]):
+            best = i
+    return best
 
 
 @loop

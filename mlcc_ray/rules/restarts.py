@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mlcc_ray._checks import real_number
 from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats

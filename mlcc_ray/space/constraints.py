@@ -25,8 +25,15 @@ class Interval:
     parameters: Parameters | None = None
     """If given, the function gets a dict."""
 
-    def values(self, x: Floats) -> Floats:
+    def __post_init__(self) -> None:
+        self.blank = reading(self.lower, self.lower, self.upper)
+
+    def read(self, x: Floats) -> Reading:
         returned = self.function(x.copy() if self.parameters is None else self.parameters.named(x), *self.args)
+        if isinstance(returned, float) and len(self.lower) == 1:  # The usual case, in a third of the time.
+            rows = self.blank.copy()
+            rows[0, 0] = returned
+            return rows
         try:
             values = reals(returned, booleans=False).ravel()
         except TypeError as error:
@@ -34,7 +41,10 @@ class Interval:
             raise TypeError(f"{self.name} returned {what}. Return numbers, so that a violation has a size.") from None
         if len(self.lower) not in (1, len(values)):
             raise ValueError(f"{self.name} returned {len(values)} values, but has {len(self.lower)} limits.")
-        return values
+        return reading(values, self.lower, self.upper)
+
+    def values(self, x: Floats) -> Floats:
+        return np.asarray(self.read(x))[0]
 
     def excess(self, x: Floats) -> Floats:
         """By how much each component misses its limits: 0 if it does not, NaN if it is NaN."""
@@ -60,8 +70,9 @@ class Constraints:
         return len(self.intervals)
 
     def __call__(self, x: Floats) -> Reading:
-        parts = [reading(one.values(x), one.lower, one.upper) for one in self.intervals]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1).view(Reading)
+        if len(self.intervals) == 1:
+            return self.intervals[0].read(x)
+        return np.concatenate([one.read(x) for one in self.intervals], axis=1).view(Reading)
 
 
 def _interval(name: str, constraint: Any, dim: int) -> Interval:

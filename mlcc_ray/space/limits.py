@@ -71,16 +71,20 @@ class Limits(Stateful):
     def measure(self, table: Floats) -> tuple[Floats, Floats]:
         """Each point's violation, as the search weighs it, and its total miss in the constraints' own units."""
         table = widened(table, len(self.fixed))
-        if table.shape[2] > len(self.fixed) or not self.fixed.all():
+        if table.shape[2] > len(self.fixed) or np.count_nonzero(self.fixed) < len(self.fixed):
             self._learn(table)
         values, lower, upper = table[:, 0], table[:, 1], table[:, 2]
-        slack = np.where(lower == upper, self.slack, 0.0)
-        missed = misses(values, lower - slack, upper + slack)
+        if np.count_nonzero(self.slack):
+            slack = np.where(lower == upper, self.slack, 0.0)
+            lower, upper = lower - slack, upper + slack
+        missed = misses(values, lower, upper)
+        if missed.shape[1] == 1:
+            return missed[:, 0].copy(), missed[:, 0]
         with np.errstate(over="ignore"):
             totals = missed.sum(axis=1)
             if not self.weighted or len(self.weights) < 2:
                 return totals.copy(), totals
-            return np.where(totals < np.inf, (missed * self.weights).sum(axis=1).clip(max=1e300), totals), totals
+            return np.where(totals < np.inf, np.minimum((missed * self.weights).sum(axis=1), 1e300), totals), totals
 
     def _learn(self, table: Floats) -> None:
         """Fix what can be from these readings. The arrays are replaced, as a copy of this object may share them."""

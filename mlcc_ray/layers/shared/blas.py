@@ -14,7 +14,7 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-class one_thread:  # noqa: N801
+class one_thread:
     """A context manager. It is entered twice a generation, and one made from a generator takes twice as long."""
 
     def __enter__(self) -> None:
