@@ -27,8 +27,6 @@ MODEL_EVALS, MODEL_DIM = 20_000, 100
 MODEL_BUDGET, NOISY_MODEL_BUDGET = 2000, 100
 HEAD_START, PLAIN_HEAD_START = 60, 20
 """CMA-ES works alone this long, with the model and without. The model beats finite differences at first."""
-CAMPAIGN_BUDGET = 200
-"""With less left, another race does better than a large population."""
 LONG_BUDGET = 4600
 """With more, long searches follow the race. Descents would take as much time as all of them, and add little."""
 DESCENTS, CONSTRAINED_DESCENTS = (0.1, 200), (0.85, 1000)
@@ -95,7 +93,7 @@ class Portfolio(Plan):
             budget = max(600 * dim, 100 * width, min(2 * self._learning_time(), left // 4))
         else:
             budget = max(left // 2, self._learning_time())
-        if left < budget + CAMPAIGN_BUDGET * dim:
+        if left < budget + self._campaign_time():
             budget = left
         if near and self.outdone:
             budget = min(budget, math.ceil(left / 3))
@@ -113,6 +111,10 @@ class Portfolio(Plan):
     def _learning_time(self) -> int:
         """About the evaluations that CMA-ES needs to learn a covariance."""
         return max(15 * self.dim * max(10, self.dim), 50 * self._width())
+
+    def _campaign_time(self) -> int:
+        """With less left, another race does better than a large population. Workers cannot stand in for generations."""
+        return max(200 * self.dim, 100 * self._width())
 
     def _descents(self, budget: int, restarts: bool) -> Stage:
         if (workers := self.settings.workers) == 1:
@@ -149,7 +151,7 @@ class Portfolio(Plan):
             return False
         if not self.number and search.population.violations is not None and self.descents:
             return True  # The first points have shown that there are constraints, under which descents come first.
-        spare = self.left - search.spent >= CAMPAIGN_BUDGET * self.dim
+        spare = self.left - search.spent >= self._campaign_time()
         return (
             spare and search.spent > self._learning_time() and race.fruitless > max(3 * race.turn, 10 * self._width())
         )
@@ -187,7 +189,7 @@ class Portfolio(Plan):
         unexplored = ended in ("sample", "start") and not ledger.constrained
         return (
             "race"
-            if not self.campaign.number and (unexplored or self.left < CAMPAIGN_BUDGET * self.dim)
+            if not self.campaign.number and (unexplored or self.left < self._campaign_time())
             else "campaign"
         )
 
