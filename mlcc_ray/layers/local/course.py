@@ -6,7 +6,7 @@ from mlcc_ray._types import Floats
 from mlcc_ray.core.parts import Stateful
 from mlcc_ray.layers.local.curvature import conjugate_axes
 from mlcc_ray.layers.local.model import Model
-from mlcc_ray.layers.local.quadratic import Range, newton_step, restoring_step
+from mlcc_ray.layers.local.quadratic import Range, less, newton_step, restoring_step
 
 
 class Course(Stateful):
@@ -67,7 +67,7 @@ class Course(Stateful):
         return bend if np.linalg.norm(bend / model.scale) < np.linalg.norm(self.direction / model.scale) else None
 
     def _solve(self, model: Model, constraints: Floats) -> tuple[Floats, Floats] | None:
-        room = _less(self.aims, constraints), _less(model.box, model.x)
+        room = less(self.aims, constraints), less(model.box, model.x)
         return newton_step(conjugate_axes(model.hessian), model.gradients[0], model.gradients[1:], *room)
 
     def _restore(self, model: Model) -> Floats:
@@ -75,12 +75,8 @@ class Course(Stateful):
         if not self.restoring:
             norms = np.linalg.norm(jacobian * model.scale, axis=1)
             self.norms, self.restoring = np.where(norms > 0, norms, np.maximum(self.misses(model.values), 1.0)), True
-        lower, upper = _less(self.aims, model.values[1:])
-        room = (lower / self.norms, upper / self.norms), _less(model.box, model.x)
+        lower, upper = less(self.aims, model.values[1:])
+        room = (lower / self.norms, upper / self.norms), less(model.box, model.x)
         damping = max(0.03 * float(self.merit(model.values)), 1e-5)
         step = restoring_step(model.scale, jacobian / self.norms[:, None], *room, damping)
         return np.zeros(len(model.x)) if step is None else step
-
-
-def _less(limits: Range, values: Floats) -> Range:
-    return limits[0] - values, limits[1] - values

@@ -8,12 +8,15 @@ from mlcc_ray._checks import whole_number
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View
 from mlcc_ray.layers.local.descent import Descent
-from mlcc_ray.layers.local.starts import candidates
+from mlcc_ray.layers.local.leap import NOWHERE, Leap, Standing
+from mlcc_ray.layers.local.starts import candidates, hop
 from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.records.evaluations import Record
 
 MOST_VARIABLES = 1000
 """Of more than this many, each descent moves a random choice."""
+MOST_INTEGERS = 100
+"""More than this many are left to other layers."""
 PATIENCE = 1.5
 """A point that a descent needs counts as failed when each worker has returned this many others in the meantime."""
 
@@ -24,7 +27,8 @@ class Local(Layer):
 
     On a smooth problem it needs far fewer evaluations than any population, above all under constraints, whose own
     values it uses. It finds only the nearest minimum. On a rough or noisy function it widens its differences, and stops
-    when its gains are lost in the noise. Integers stay as they are at the start.
+    when its gains are lost in the noise. Integers stay as they are during a descent. Under constraints, it then
+    tries the other integers that its slopes speak for, and descends from the best of those.
 
     Each turn it proposes a whole gradient or some step lengths, however many members it is dealt, and these points
     meet the best member. After a descent it proposes nothing until another layer has found a clearly better point.
@@ -36,7 +40,7 @@ class Local(Layer):
     per_trial = ("tags",)
 
     restarts: bool = False
-    """Begin again at a random point instead of waiting."""
+    """Begin again instead of waiting: at a random point and near the best member, in turns."""
     width: int = 1
     """How many points to treat as costing no more time than one; at least the run's ``workers``. More than 1 takes
     fewer rounds and more evaluations."""
@@ -55,12 +59,17 @@ class Local(Layer):
     def _forget(self, constraints: int) -> None:
         setup = self.setup
         self.descent = Descent(max(self.width, setup.workers))
+        self.leap = Leap(setup.integers, (setup.lower, setup.upper))
+        self.reviewed = False
+        """Whether the leap has seen the end of the last descent."""
+        self.hopped = True
+        """Whether the last new start was near the best member. Every other one is."""
         self.descents = 0
         """How many have begun."""
         self.origin = self.member = np.full(len(setup.lower), np.nan)
         """The point that gives the variables which are not free their values, and the last best member."""
         self.member_values: Floats | None = None
-        self.best = (np.inf, np.inf)
+        self.best = NOWHERE
         """The violation and objective of the best point that it has evaluated or begun from."""
         self.choosing = False
         self.points, self.results = np.empty((0, len(setup.lower))), np.empty((0, 1 + constraints))
@@ -102,37 +111,55 @@ class Local(Layer):
         late = (self.waited - len(self.points)) / self.setup.workers
         if not self.missing.any() or late > PATIENCE:
             return True
-        return late > 0.25 and not self.choosing and self.descent.can_do_with(~self.missing)
+        descending = not self.choosing and not len(self.leap.points)
+        return late > 0.25 and descending and self.descent.can_do_with(~self.missing)
 
     def _close_round(self) -> None:
         if not len(self.points):
             return
         (row, standing), earlier = self._leader(self.results), self.best
         self.best = min(earlier, standing)
-        if not self.choosing:
+        if len(self.leap.points):
+            self.leap.tell(self.results)
+        elif not self.choosing:
             self.descent.tell(self.results)
         elif standing[0] < np.inf:
-            self._begin(self.points[row], self.results[row], earlier[1] if earlier[0] == 0 else np.inf)
+            self._begin(self.points[row], self.results[row], to_beat=earlier)
 
     def _next_round(self, member: Floats, record: Record) -> Floats:
         descent, self.choosing = self.descent, False
         if not np.array_equal(member, self.member):
             self.member, self.member_values = member.copy(), self._look_up(member, record)
-            if self.member_values is None and not len(descent.points):
+            if self.member_values is None and not len(descent.points) and not len(self.leap.points):
                 self.choosing = True
                 return self.member[None]
         if self.member_values is not None and self._is_worth_following(self.member_values):
             self._follow(self.member, self.member_values)
         if not np.isfinite(descent.points).all():  # Lengths beyond 1e150 have no square.
             descent.points = descent.points[:0]
+        if not len(descent.points) and len(self.weights) and 0 < len(self.leap.integers) <= MOST_INTEGERS:
+            self._leap()
+        if len(self.leap.points):
+            return self.leap.points
         if len(descent.points):
             points = np.tile(self.origin, (len(descent.points), 1))
             points[:, self.free] = descent.points
             return points
         if not self.restarts:
             return self.points[:0]
-        self.choosing = True
-        return candidates(self.rng, (self.setup.lower, self.setup.upper), len(self.weights) > 0)
+        self.choosing, box = True, (self.setup.lower, self.setup.upper)
+        self.hopped = not self.hopped and self.best[0] == 0
+        return hop(self.rng, box, member) if self.hopped else candidates(self.rng, box, len(self.weights) > 0)
+
+    def _leap(self) -> None:
+        """After a descent, move the integers from its end if that has gained, or else descend from the next move."""
+        leap, model = self.leap, self.descent.model
+        if self.descents and not self.reviewed and not model.fresh:
+            self.reviewed, end = True, self.origin.copy()
+            end[self.free] = model.x
+            leap.review(end, self._leader(model.values[None])[1], self.free, model, self.limits, self.weights)
+        if not len(leap.points) and len(leap.starts):
+            self._begin(*leap.take(), to_beat=leap.standing, leaping=True)
 
     def _look_up(self, point: Floats, record: Record) -> Floats | None:
         """A member's own objective and constraints, unless the record has dropped them."""
@@ -155,20 +182,23 @@ class Local(Layer):
 
     def _follow(self, point: Floats, values: Floats) -> None:
         self.best = self._leader(values[None])[1]
+        self.leap.points, self.reviewed = self.leap.points[:0], False
         held = np.abs(np.delete(point - self.origin, self.free))
         if self.descents and not held.any():
             self.descent.jump(point[self.free], values)
         else:
-            self._begin(point, values, np.inf)
+            self._begin(point, values, to_beat=NOWHERE)
 
-    def _begin(self, point: Floats, values: Floats, rival: float) -> None:
+    def _begin(self, point: Floats, values: Floats, to_beat: Standing, leaping: bool = False) -> None:
         if len(self.movable) > MOST_VARIABLES:
             self.free = np.sort(self.rng.choice(self.movable, MOST_VARIABLES, replace=False))
-        self.origin, self.descents = point, self.descents + 1
+        self.origin, self.descents, self.reviewed = point, self.descents + 1, False
+        if not leaping:
+            self.leap.standing = NOWHERE
         box = self.setup.lower[self.free], self.setup.upper[self.free]
-        self.descent.begin(point[self.free], values, box, self.limits, rival)
+        self.descent.begin(point[self.free], values, box, self.limits, np.inf if to_beat[0] else to_beat[1])
 
-    def _leader(self, values: Floats) -> tuple[int, tuple[float, float]]:
+    def _leader(self, values: Floats) -> tuple[int, Standing]:
         """The row that is best by violation and then objective, and those two; infinite if all rows have failed."""
         lower, upper = self.limits
         violations = np.maximum(np.maximum(lower - values[:, 1:], values[:, 1:] - upper), 0.0) @ self.weights

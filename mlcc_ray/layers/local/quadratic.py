@@ -9,6 +9,11 @@ Range = tuple[Floats, Floats]
 """Lower and upper limits, which may be infinite."""
 
 
+def less(limits: Range, values: Floats) -> Range:
+    """The room that ``values`` leave for a step."""
+    return limits[0] - values, limits[1] - values
+
+
 def newton_step(
     axes: Floats, gradient: Floats, jacobian: Floats, limits: Range, box: Range
 ) -> tuple[Floats, Floats] | None:

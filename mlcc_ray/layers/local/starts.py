@@ -21,3 +21,13 @@ def candidates(rng: np.random.Generator, box: Range, constrained: bool) -> Float
         spread = np.sign(lower + upper) * large * np.where(small > 0, small / large, 1e-3) ** rng.random(shape)
         points = np.where(decades & (rng.random((len(points), 1)) < 0.5), spread, points)
     return points.clip(lower, upper)
+
+
+def hop(rng: np.random.Generator, box: Range, best: Floats) -> Floats:
+    """A point near ``best``, as in basin hopping: a few variables are drawn afresh, or all move a little."""
+    lower, upper = box
+    if rng.random() < 0.5:
+        chosen = rng.permutation(len(best)) < rng.geometric(0.5)
+        return np.where(chosen, rng.uniform(lower, upper), best)[None]
+    spread = (upper - lower) * 10 ** rng.uniform(-1.7, -0.7)
+    return (best + spread * rng.standard_normal(len(best))).clip(lower, upper)[None]
