@@ -154,6 +154,19 @@ class Campaign(Restarts):
         return self.warm_up > 0 and per_dim >= self.warm_up + self.long
 
 
+@dataclass
+class BriskCampaign(Campaign):
+    """The campaign of ``auto``. One variable alone converges within 50 generations, so its budget goes to members."""
+
+    def group_stage(self, turn: int, dim: int, first_size: int, per_dim: float) -> Stage:
+        stage = super().group_stage(turn, dim, first_size, per_dim)
+        if dim > 1 or (not turn and self._warms_up(per_dim)):
+            return stage
+        budget = round(_portion(per_dim, 10_000, turn - 1))
+        size = max(stage.size, budget // 35)
+        return replace(stage, size=size, budget=budget, sizing=LinearShrink(max(first_size, size // 3)))
+
+
 def _portion(left: float, first: int, doublings: int) -> float:
     """Searches double in length, so that a huge budget which time or a target will end still gives results."""
     planned: int = first * 2 ** min(max(doublings, 0), 40)

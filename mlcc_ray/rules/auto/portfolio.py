@@ -11,7 +11,7 @@ from mlcc_ray.core.plan import Plan, Stage
 from mlcc_ray.layers.local import Local
 from mlcc_ray.layers.surrogate.scout import Scout
 from mlcc_ray.rules.assignment import Assignment, Reinforce
-from mlcc_ray.rules.auto.campaign import Campaign
+from mlcc_ray.rules.auto.campaign import BriskCampaign
 from mlcc_ray.rules.auto.race import GLOBAL, LOCAL, Only, Race, WithoutLocal
 from mlcc_ray.rules.restarts import CHECK_EVERY
 from mlcc_ray.rules.sizing import FixedSize, Logarithmic
@@ -31,6 +31,8 @@ LONG_BUDGET = 4600
 """With more, long searches follow the race. Descents would take as much time as all of them, and add little."""
 DESCENTS, CONSTRAINED_DESCENTS = (0.1, 200), (0.85, 1000)
 """The first round of descents gets this share of what is left, up to that many. Each later one gets half as much."""
+FEWEST_CONSTRAINED = 300
+"""Beyond this many, descents under constraints leave half the budget to the campaign, and all of a long one."""
 LEAST_SHARE = 0.03
 """A round that gains is followed by another, if its share would be at least this."""
 
@@ -40,7 +42,7 @@ class Portfolio(Plan):
     """For the layers ``Local``, a differential evolution and ``BoxedCMAES``. Each option can leave a part out.
 
     It opens with a race between the local layer and a scouting CMA-ES, around ``x0`` first if there is one. Local
-    descents from new starts follow for as long as they pay. What is left goes to a :class:`Campaign`, whose best
+    descents from new starts follow for as long as they pay. What is left goes to a :class:`BriskCampaign`, whose best
     points the local layer polishes.
     """
 
@@ -53,7 +55,7 @@ class Portfolio(Plan):
 
     def start(self, settings: "Settings") -> None:
         super().start(settings)
-        self.campaign = Campaign(split=self.split)
+        self.campaign = BriskCampaign(split=self.split)
         self.campaign.start(settings)
         free, integers = settings.space.free(), settings.space.integers
         self.dim = max(1, len(free))
@@ -79,6 +81,8 @@ class Portfolio(Plan):
             return self._descents(min(left, 100 * dim), restarts=False)
         if self.phase == "descents":
             first_share, most = CONSTRAINED_DESCENTS if self.constrained else DESCENTS
+            if self.constrained:
+                most = FEWEST_CONSTRAINED if self._is_long() else min(most, max(FEWEST_CONSTRAINED, left // dim // 2))
             budget = round(self.share * min(left, most * dim / first_share))
             return self._descents(min(left, max(budget, 20 * dim)), restarts=True)
         return self._race()
@@ -89,7 +93,7 @@ class Portfolio(Plan):
         size = max(usual * 2 ** min(self.races, 2), width)
         if settings.noisy:
             budget, size = left // 2 if near else left, max(size, min(round(left / dim / 30), 10 * usual))
-        elif left > LONG_BUDGET * dim:
+        elif self._is_long():
             budget = max(600 * dim, 100 * width, min(2 * self._learning_time(), left // 4))
         else:
             budget = max(left // 2, self._learning_time())
@@ -102,6 +106,9 @@ class Portfolio(Plan):
         head_start = 0 if near else dim * (HEAD_START if self.modelled else PLAIN_HEAD_START)
         race = Race(head_start, floor=min(max(left / dim / 2500, 0.1), 0.5)) if self.descends else Only(GLOBAL)
         return self._stage(budget, race, scout, width=width)
+
+    def _is_long(self) -> bool:
+        return self.left > LONG_BUDGET * self.dim
 
     def _width(self) -> int:
         """How many points the caller wants at once: its workers, or a population above the usual."""
@@ -151,6 +158,8 @@ class Portfolio(Plan):
             return False
         if not self.number and search.population.violations is not None and self.descents:
             return True  # The first points have shown that there are constraints, under which descents come first.
+        if self._is_long() and race.has_converged() and race.quiet > 10 * self._width():
+            return True
         spare = self.left - search.spent >= self._campaign_time()
         return (
             spare and search.spent > self._learning_time() and race.fruitless > max(3 * race.turn, 10 * self._width())
@@ -171,14 +180,13 @@ class Portfolio(Plan):
         if ended == "sample" and self._has_usable_start(search):
             return "start"
         if self.settings.noisy:
-            return (
-                "race" if searched or ended == "sample" else "start"
-            )  # The budget has grown after the final measurement.
+            # Without a search, the budget has grown after the final measurement.
+            return "race" if searched or ended == "sample" else "start"
         if self.descends and self.descents:
             if ledger.constrained and not self.races and ended in ("sample", "start", "race"):
                 self.share = CONSTRAINED_DESCENTS[0]
                 return "descents"
-            if ended == "race" and self.left <= LONG_BUDGET * self.dim:
+            if ended == "race" and not self._is_long():
                 return "descents"
             if ended == "descents":
                 self.share = max(self.share / 2, 0.01)
@@ -187,11 +195,7 @@ class Portfolio(Plan):
         if ended == "campaign":
             return "polish" if self.descends and gained and searched and search.stage.within is None else "campaign"
         unexplored = ended in ("sample", "start") and not ledger.constrained
-        return (
-            "race"
-            if not self.campaign.number and (unexplored or self.left < self._campaign_time())
-            else "campaign"
-        )
+        return "race" if not self.campaign.number and (unexplored or self.left < self._campaign_time()) else "campaign"
 
     def _has_usable_start(self, sample: "Search") -> bool:
         x0, values = self.settings.x0, sample.first_values
@@ -207,4 +211,4 @@ class Portfolio(Plan):
         return ledger.x[None] if self.phase in ("descents", "polish") and ledger.x is not None else None
 
     def largest_population(self, settings: "Settings") -> int:
-        return Campaign().largest_population(settings)
+        return BriskCampaign().largest_population(settings)

@@ -43,6 +43,8 @@ class Race(Assignment):
         """In the current turn."""
         self.fruitless = 0
         """The evaluations since CMA-ES last found the best point."""
+        self.quiet, self.last_gain, self.largest_gain = 0, math.inf, 0.0
+        """The evaluations since either layer did, and what that gained."""
 
     def assign(self, view: View) -> list[Ints]:
         if view.record is not None and view.record.constraints.shape[1]:
@@ -66,6 +68,13 @@ class Race(Assignment):
         self.spent += np.bincount(layers, minlength=self.layers)
         self.gains[layers[row]] += gain
         self.fruitless = 0 if gain and layers[row] != LOCAL else self.fruitless + len(layers)
+        self.quiet = 0 if gain else self.quiet + len(layers)
+        if gain:
+            self.last_gain, self.largest_gain = gain, max(self.largest_gain, gain)
+
+    def has_converged(self) -> bool:
+        """Whether the gains have dwindled to nothing and then ceased, as at a minimum but not at an obstacle."""
+        return self.quiet > 2 * self.turn and self.last_gain < 1e-12 * self.largest_gain
 
     def _next_turn(self) -> None:
         holder, other = self.holder, LOCAL + GLOBAL - self.holder
