@@ -1,14 +1,15 @@
 """Fixtures that all tests share."""
 
+import compileall
 import os
 import signal
 
 import pytest
 
-from mlcc_ray import _compiling
-
 # Tests never use a cluster that the developer's shell happens to name.
 os.environ.pop("RAY_ADDRESS", None)
+# Idle BLAS threads sleep at once. Otherwise they spin, in each of hundreds of processes, on a CPU that a test needs.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 @pytest.fixture(scope="session")
@@ -22,6 +23,10 @@ def local_ray():
 
 
 def pytest_configure():
+    from mlcc_ray import _compiling
+
     _compiling.PATIENCE = 3600  # Which test first needs a kernel is chance.
+    # Under PYTHONDONTWRITEBYTECODE, every process that a test starts would compile the package's source again.
+    compileall.compile_dir(os.path.dirname(_compiling.__file__), quiet=2)
     # A shell starts background jobs with Ctrl-C ignored, and the tests that send it would wait for ever.
     signal.signal(signal.SIGINT, signal.default_int_handler)
