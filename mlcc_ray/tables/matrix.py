@@ -1,11 +1,14 @@
 """A sheet that holds only numbers, perhaps under a title and with a label before each row."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from mlcc_ray.tables.numbers import is_number
 from mlcc_ray.tables.sheets import Cell, Line, Sheet
 from mlcc_ray.tables.table import Table
+
+_COMMENT = re.compile(r"%|```|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's #DIV/0! is a cell.
 
 
 def read_matrix(sheet: Sheet, decimal: str | None = None) -> list[list[float]]:
@@ -40,7 +43,7 @@ def _numeric_rows(lines: Sequence[Line]) -> list[Line]:
     for number, cells in lines:
         while cells and cells[-1] == "":
             cells = cells[:-1]
-        if not cells or str(cells[0]).startswith(("#", "%", "```")):
+        if not cells or _COMMENT.match(str(cells[0])):
             continue
         if rows or (2 * sum(map(_is_numeric, cells)) > len(cells) and not _is_heading(cells)):
             rows.append((number, cells))

@@ -26,7 +26,8 @@ Files are read as people save them:
 - Up to 99 rows above the header, empty rows, ``#`` comments, repeated headers and further columns are passed over.
 - An empty or NA error, or a formula that was never calculated, is a missing run; nan or inf is the worst run. Each
   gets a note.
-- Mixed decimal marks, a row of totals and any other cell that does not fit are refused, with the line and the value.
+- Mixed decimal marks, a row of totals, means or deviations, and any other cell that does not fit are refused, with
+  the line and the value.
 """
 
 import re
@@ -61,6 +62,7 @@ _DIM_IN_NAME = re.compile(
     r"(?<![a-z\d])(?:d(?:im)?[ _=]{0,3}(\d+)|(\d+)[ _-]?d|cec[ _-]?20\d\d[ _-](\d+))(?![a-z\d])", re.IGNORECASE
 )
 _NO_NAME = re.compile(r"^(?:results?|(?:sheet|tabelle|hoja|feuil) ?\d*$)|^[\d_]+$", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:totals?|sum|mean|average|avg|median|std?|sd|st(?:d|andard)?\.? ?dev(?:iation)?)\.?")
 
 
 class OnlyMeans(ValueError):
@@ -100,6 +102,7 @@ def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> Source:
             f"{error} The error is the best value found minus the optimum. "
             "A competition's matrix, which has no header, must be named like NAME_FUNCTION_DIM.txt."
         ) from None
+    _refuse_summaries(table)
     notes: list[str] = []
     given = dict(_from_names(table, name, sheet.title, hints, notes))
     records = [given | record for record in _records(table, hints)]
@@ -109,6 +112,21 @@ def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> Source:
             raise ValueError(f"{table.label} has no column dim. Add one, or give its one dimension, as in --dims 30.")
     runs = _runs(records, table, notes)
     return Source(table.label, as_table(runs, table.label), [run["line"] for run in runs], notes=notes)
+
+
+def _refuse_summaries(table: Table) -> None:
+    """A row of totals, means or deviations has numbers that fit, and would count as a run or as an algorithm."""
+    for place, name in enumerate(table.header):
+        if name != "algorithm" and "run" in table.header:
+            continue
+        counts = Counter(row[place] for row in table.rows)
+        labels = {cell for cell in counts if _SUMMARY.fullmatch(column_name(str(cell)))} if len(counts) > 1 else ()
+        for line, row in zip(table.lines, table.rows, strict=True):
+            if row[place] in labels and (name != "algorithm" or counts[row[place]] == 1):
+                raise ValueError(
+                    f"{table.label}, line {line}, is labelled {row[place]!r}, so it is not a run. Remove such rows. "
+                    "A table of means needs the columns function, mean and std, and --means."
+                )
 
 
 def _from_names(table: Table, name: PurePath, title: str, hints: Hints, notes: list[str]) -> Iterator[tuple[str, Any]]:
