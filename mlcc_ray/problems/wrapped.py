@@ -37,10 +37,17 @@ def cec2011(function: int, dim: int | None = None) -> Problem:
 
     The optima are unknown, so ``optimum`` is 0 and a sweep's errors are the values themselves.
 
-    The organisers' program needs MATLAB and was not run, so most of these are unchecked. Problem 1 is 0 at the target
-    sound, and 3 and 21 agree with DIRECTGOLib at its best points. For those two we use the boxes of the published
-    results, which differ from minionpy's: [0.6, 0.9], and the upper limits 2300 and 4.05. Problems 18 and 20 are the
-    same function. Problem 4 is left out, as minionpy gives 27.8 instead of 13.77 at its best known point.
+    The organisers' program needs MATLAB and was not run. These checks were made in its place:
+
+    - 2, 5 to 8, 10 and 12 agree at random points with the formulas of that program, written again in NumPy.
+    - 3, 13 to 19, 21 and 22 give the values that DIRECTGOLib lists for its points. So does 11, apart from the penalty
+      that comes from two loss coefficients, which DIRECTGOLib has as 0 and the organisers do not.
+    - 1 is 0 at the target sound. 9 is unchecked, and so is 20, which is the same function as 18.
+
+    Problem 12 has 240 variables, where many papers count 216: the tenth generator, which is fixed at 55, is a variable
+    from 55 to 55.1 with a penalty for all above 55. For 3 and 21 we use the boxes of the published results, which
+    differ from minionpy's: [0.6, 0.9], and the upper limits 2300 and 4.05. Problem 4 is left out, as minionpy gives
+    27.8 instead of 13.77 at its best known point.
     """
     function = whole_number("function", function, 1, 22)
     if function == 4:

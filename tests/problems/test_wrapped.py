@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pygmo
 import pytest
+from scipy.spatial.distance import pdist
 
 from mlcc_ray.problems import bbob, cec2006, cec2011, wrapped
 from mlcc_ray.space.constraints import Constraints
@@ -43,6 +44,15 @@ def test_cec2011_has_known_values_in_the_boxes_of_the_published_results():
     assert cec2011(21).bounds[:2, 1].tolist() == [2300, 4.05]
     with pytest.raises(ValueError, match="cec2011:4 is not offered"):
         cec2011(4)
+
+
+def test_cec2011_agrees_with_directgolib_and_with_the_energy_of_ten_atoms():
+    six_generators = [434.390562362830, 181.320668922663, 257.924552759678, 139.724598374641, 165.856094826576]
+    assert cec2011(13)([*six_generators, 96.2876227536128]) == pytest.approx(15447.4428525634, rel=1e-10)
+    cluster = cec2011(2)
+    x = np.random.default_rng(0).uniform(*cluster.bounds.T)
+    distances = pdist(x.reshape(10, 3))
+    assert cluster(x) == pytest.approx((distances**-12 - 2 * distances**-6).sum(), rel=1e-12)
 
 
 @pytest.mark.parametrize("make", [lambda: bbob(21, 3, 7), lambda: cec2011(8), lambda: cec2006(7)])
