@@ -14,8 +14,8 @@ from mlcc_ray.presets import PRESETS
 from mlcc_ray.problems import cec2014
 
 MODEL = """
-import os, time
-from running import note
+import os, pathlib
+from running import note, notes, wait_until
 
 def cost(x, shift=0.0):
     return float(((x - shift) ** 2).sum())
@@ -28,9 +28,10 @@ def chatty(x):
 def broken(x):
     raise KeyError("[bold]mesh")
 
-def slow(x):
+def stuck_once(x):
     note("calls", 1)
-    time.sleep(0.01)
+    if len(notes(pathlib.Path("calls"))) == 5:
+        wait_until(lambda: False)
     return cost(x)
 
 def build():
@@ -133,17 +134,17 @@ def test_an_error_is_a_line_or_two_and_a_non_zero_exit(cli, line, message):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_the_best_so_far_and_the_same_command_continues(cli, tmp_path, number, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", sys.modules["running"].__file__.removesuffix("running.py"))
-    line = "run my_model.py:slow --bounds=-5:5 --dim 2 --checkpoint run --json --backend inline"
+    line = f"run my_model.py:stuck_once {BOX} --checkpoint run --json --backend inline"
     process = subprocess.Popen([sys.executable, "-m", "mlcc_ray", *line.split()], stdout=subprocess.PIPE)
     try:
-        wait_until(lambda: len(notes(tmp_path / "calls")) > 3)
+        wait_until(lambda: len(notes(tmp_path / "calls")) == 5)
         process.send_signal(number)
         facts = json.loads(process.communicate(timeout=60)[0])
     finally:
         process.kill()
-    assert (process.returncode, facts["stop"]) == (130, "interrupted")
-    later = json.loads(cli(f"{line} --max-time 0.05")[1])
-    assert later["seed"] == facts["seed"] and later["nfev"] > facts["nfev"] >= 3
+    assert (process.returncode, facts["stop"], facts["nfev"]) == (130, "interrupted", 4)
+    later = json.loads(cli(line)[1])
+    assert (later["seed"], later["nfev"], len(notes(tmp_path / "calls"))) == (facts["seed"], 40, 41)
 
 
 def test_list_gives_each_algorithm_a_line_with_its_source(cli):
