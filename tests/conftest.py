@@ -10,6 +10,8 @@ import pytest
 os.environ.pop("RAY_ADDRESS", None)
 # Idle BLAS threads sleep at once. Otherwise they spin, in each of hundreds of processes, on a CPU that a test needs.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# Ray gives its actors the niceness 15, so beside another test they would get a thirtieth of a CPU.
+os.environ.setdefault("RAY_worker_niceness", "0")
 
 
 @pytest.fixture(scope="session")
@@ -20,6 +22,14 @@ def local_ray():
     ray = connect()
     yield ray
     ray.shutdown()
+
+
+def pytest_xdist_auto_num_workers(config):
+    """One file runs in this process. Otherwise there are more workers than CPUs, as many tests mostly wait."""
+    from mlcc_ray.runtime.ray.session import available_cpus
+
+    files = {argument.partition("::")[0] for argument in config.args}
+    return 0 if len(files) == 1 and os.path.isfile(*files) else min(available_cpus() + 2, 8)
 
 
 def pytest_configure():
