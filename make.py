@@ -3,6 +3,7 @@
 python3 make.py demo [FLAGS]   optimise CEC2014's F9 on Ray actors; flags go to `mlcc-ray run`
 python3 make.py test [FLAGS]   run the tests; flags go to pytest
 python3 make.py lint           run ruff and mypy
+python3 make.py docs           build the manual as a site in build/site; flags go to Sphinx
 python3 make.py install        only install, for all of the above
 """
 
@@ -19,6 +20,7 @@ TASKS = {
     "demo": ("cec", ["mlcc_ray run cec2014:9 --dim 30 --algorithm mlcc-si --backend ray"]),
     "test": ("dev", ["pytest"]),
     "lint": ("dev", ["ruff check", "ruff format --check", "mypy"]),
+    "docs": ("docs", ["sphinx --fresh-env --fail-on-warning --quiet --conf-dir docs . build/site"]),
     "install": ("dev", []),
 }
 

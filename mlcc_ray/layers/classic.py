@@ -23,9 +23,9 @@ class ClassicDE(CompiledLayer):
     base: str = "rand"
     """The base vector: ``"rand"`` for a random other member, or ``"best"``."""
     mutation: float = 0.7
-    """F."""
+    """The factor F, which scales the step."""
     recombination: float = 0.5
-    """CR."""
+    """CR, the chance that a coordinate comes from the mutant."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

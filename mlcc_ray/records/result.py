@@ -30,6 +30,11 @@ MANY_FAILURES = 0.1
 class Result(OptimizeResult):
     """What a run returns: SciPy's ``OptimizeResult``, with these fields.
 
+    >>> import mlcc_ray
+    >>> result = mlcc_ray.run(lambda p: (p["gap"] - 2) ** 2, {"gap": (0, 5)}, max_evals=100, seed=1)
+    >>> round(result.params["gap"], 2), result.stop, result.evaluations.num_rows
+    (2.0, 'max_evals', 100)
+
     ``x``, ``fun``
         The best point evaluated and its value: feasible if any was, else the least violating one.
         If no value was finite, ``x`` is all NaN and ``fun`` is infinity, or minus infinity under ``maximize``.

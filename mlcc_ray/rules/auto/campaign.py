@@ -31,9 +31,9 @@ LARGEST_GROUP = 0.75
 class Campaign(Restarts):
     """The plan of ``rdex-cma``, for a differential evolution followed by CMA-ES.
 
-    A quick scout comes first. Then come long searches, in which the DE explores and CMA-ES joins late,
-    and short ones led by CMA-ES once too little budget is left for that. If the objective turns out to be
-    a sum over groups of variables, the groups are searched one at a time instead.
+    First comes the *scout*, a quick search by CMA-ES with few members. Then come long searches, in which the DE
+    explores and CMA-ES joins late, and short ones led by CMA-ES once too little budget is left for that. If the
+    objective turns out to be a sum over groups of variables, the groups are searched one at a time instead.
     """
 
     growth: float = field(default=1.0, init=False, repr=False)
