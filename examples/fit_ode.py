@@ -1,4 +1,4 @@
-"""Fit the rates of an epidemic model to noisy counts, solving the ODE on two workers at once."""
+"""Fit the rates of an epidemic model to noisy counts, solving the ODE for each guess."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -26,6 +26,6 @@ def misfit(rates, observed):
 
 if __name__ == "__main__":
     observed = infected(TRUE_RATES) + np.random.default_rng(0).normal(0, 0.005, len(DAYS))
-    # The result is the same for any number of workers; -1 takes every CPU, of a whole cluster if there is one.
-    result = mlcc_ray.run(misfit, [(0.05, 2), (0.01, 1)], args=(observed,), max_evals=800, workers=2, seed=1)
+    # For a slower model, add workers=-1. It takes every CPU, and gives the same result.
+    result = mlcc_ray.run(misfit, [(0.05, 2), (0.01, 1)], args=(observed,), max_evals=300, seed=1)
     print(f"fitted rates {result.x.round(3)}, true rates {TRUE_RATES}, RMS error {result.fun**0.5:.4f}")

@@ -31,6 +31,7 @@ def design(seed):
         [(1, 99), (1, 99), (10, 200), (10, 200)],
         integrality=[True, True, False, False],
         constraints=shortfalls,
+        max_evals=2000,
         seed=seed,
     )
 

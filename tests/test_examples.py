@@ -23,14 +23,14 @@ def test_every_example_has_a_test():
         assert any(name.startswith(f"test_{path.stem}_") for name in tests), path.name
 
 
-def test_quickstart_reaches_the_global_minimum(local_ray, capsys):
+def test_quickstart_reaches_the_global_minimum(capsys):
     result = run_example("quickstart")["result"]
     assert result.stop == "target"
     assert result.x == pytest.approx(np.zeros(5), abs=1e-4)
     assert f"{result.nfev:,} evaluations" in capsys.readouterr().out
 
 
-def test_pattern_search_sharpens_what_shade_finds(local_ray, capsys):
+def test_pattern_search_sharpens_what_shade_finds(capsys):
     run_example("pattern_search")
     alone, together = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert together < 1e-8 < alone
@@ -52,7 +52,7 @@ def test_custom_layer_wins_its_share_and_survives_a_checkpoint(tmp_path):
     assert optimizer.result().fun == result.fun
 
 
-def test_fit_ode_recovers_the_rates(local_ray):
+def test_fit_ode_recovers_the_rates():
     example = run_example("fit_ode")
     assert example["result"].x == pytest.approx(example["TRUE_RATES"], rel=0.02)
     assert example["result"].fun <= example["misfit"](example["TRUE_RATES"], example["observed"])
