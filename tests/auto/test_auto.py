@@ -143,3 +143,16 @@ def test_results_that_come_late_and_out_of_order_still_teach():
         optimizer.observe(trial, rough(trial.x[None])[0])
         out += [following] if (following := optimizer.suggest()) else []
     assert optimizer.result().fun < 1e-8
+
+
+def test_a_rough_basin_that_is_used_up_is_left():
+    optimizer = Optimizer([(-5, 5)] * 3, without("local"), max_evals=200, seed=0)
+    points = np.vstack(drive(optimizer, lambda x: (1 + sphere(x)) * (1 + 1e-3 * np.sin(1e9 * x.sum(axis=1)))))
+    assert optimizer.result().fun < 1
+    assert (sphere(points[60:]) > 4).any()
+
+
+def test_a_long_budget_on_separate_variables_takes_few_generations():
+    result = solve(lambda x: rastrigin(x - 1), [(-5, 5)] * 10, max_evals=100_000)
+    assert result.fun < 1e-10
+    assert result.nit < 0.75 * solve(lambda x: rastrigin(x - 1), [(-5, 5)] * 10, "rdex-cma", max_evals=100_000).nit

@@ -19,6 +19,8 @@ ENLARGEMENT = 5
 """Of a generation that a trusted model ranks."""
 WIDEN_AFTER, WIDENING = 4, 8
 """After so many generations without a gain or a useful model, the Gaussian widens once by this factor."""
+ROUGHNESS = 3e-4
+"""It settles instead if its samples differ by less than this share of all that it has gained."""
 PULL = 0.7
 """How far the mean goes towards a trusted model's lowest point, if that has proved the best."""
 NOISE_SHARE = 0.3
@@ -61,6 +63,8 @@ class Scout(BoxedCMAES):
         self.best, self.stalled = math.inf, 0
         """Its own lowest value, and its evaluations since then, or since one beat the best member."""
         self.widened = False
+        self.top = math.inf
+        """The median of the values that the model began with."""
         self.flat, self.sent = 0, 0
         """The latest generations in a row whose values told nothing apart, and the samples in the last batch."""
         self.spare = np.empty((0, len(self.free)))
@@ -149,6 +153,7 @@ class Scout(BoxedCMAES):
         tip_value, self.tip_value, self.arrived = self.tip_value, math.inf, self.arrived[:0]
         self.updates += 1
         self._watch(values, view.values[leader])
+        typical = float(np.sort(values)[len(values) // 2])
         if self.homing or (values.min() == math.inf and len(values) >= FEWEST_SAMPLES):
             if view.values[leader] < math.inf:
                 gaussian.mean = view.population[leader, self.free].copy()
@@ -178,12 +183,17 @@ class Scout(BoxedCMAES):
             if gaussian.full and len(self.guide.values) > 2 * len(self.free):
                 self.guide.shape(gaussian, model)
         if model is not None and not self.setup.noisy:
-            self._widen_if_stuck()
+            self._get_unstuck(typical)
 
-    def _widen_if_stuck(self) -> None:
-        """A model shrinks the Gaussian fast, and can leave it on a plateau or below the function's roughness."""
+    def _get_unstuck(self, typical: float) -> None:
+        """A model shrinks the Gaussian fast. Widen it on a plateau, and settle if only roughness is left."""
         gaussian, stuck = self.gaussian, self.stalled > WIDEN_AFTER * self.size
-        if stuck and not self.widened and self.guide.doubt > 0.8:
+        if self.top == math.inf:
+            self.top = float(np.median(self.guide.values))
+        lost = stuck and self.guide.doubt > 0.8
+        if lost and typical - self.best < ROUGHNESS * (self.top - self.best):
+            self.settled = True
+        elif lost and not self.widened:
             room = MODEL_SPREAD / (gaussian.scales / gaussian.widths).max()
             gaussian.scales, self.widened = gaussian.scales * min(max(room, 1.0), WIDENING), True
         self.widened &= stuck
