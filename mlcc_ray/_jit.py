@@ -77,10 +77,3 @@ than most of the loops, and allocation doubles the time to compile.
 
 inner = kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 """Compiles a helper that only other kernels call."""
-
-
-@inner
-def copy_row(target: Any, source: Any) -> None:
-    """``target[:] = source``, which in Numba would allocate."""
-    for j in range(len(target)):
-        target[j] = source[j]

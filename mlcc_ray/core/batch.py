@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from mlcc_ray._copying import copy_into
+from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray._values import reals
 from mlcc_ray.core.parts import Stateful
@@ -15,10 +17,12 @@ from mlcc_ray.space.returned import Form, Returned, joined
 class Batch(Stateful):
     """A first population or a generation's trials, with the values that have come in so far."""
 
-    rebuilt = ("size", "asked")
+    rebuilt = ("size", "asked", "layers")
 
     asked: Floats | None = None
     """The points that must be evaluated, with all their variables, once the coordinator has needed them."""
+    layers: Ints | None = None
+    """See `makers`."""
     is_cut = False
     is_spare = False
     """Whether the points belong to no search."""
@@ -47,7 +51,13 @@ class Batch(Stateful):
         """Keep only the first points."""
         self.points, self.targets, self.rivals = self.points[:size], self.targets[:size], self.rivals[:size]
         self.counts = np.diff(np.minimum(np.cumsum([0, *self.counts]), size)).tolist()
-        self.size, self.asked, self.is_cut = size, None, True
+        self.size, self.asked, self.layers, self.is_cut = size, None, None, True
+
+    def makers(self) -> Ints | None:
+        """The layer of each trial, or None for a first population."""
+        if self.layers is None and len(self.targets):
+            self.layers = np.arange(len(self.counts)).repeat(self.counts)
+        return self.layers
 
     def missing(self) -> Ints:
         return _all_rows(self.size) if self.known is None else np.flatnonzero(~self.known)
@@ -63,6 +73,29 @@ class Batch(Stateful):
             self.table[rows] = widened(table, self.table.shape[2])
         self.values[rows] = values
         self.known[rows] = True
+
+
+def stacked(trials: list[Any], targets: list[Ints], counts: list[int]) -> Batch:
+    """The batch of layers that have made one trial for each of their targets."""
+    layers, start = np.empty(size := sum(counts), np.int64), 0
+    if size in counts:  # All come from one.
+        layers.fill(m := counts.index(size))
+        batch = Batch(trials[m], targets[m], counts)
+    else:
+        batch = Batch(np.empty((size, trials[0].shape[1])), np.empty(size, np.int64), counts)
+        for m, count in enumerate(counts):
+            if count:
+                start = _put(batch.points, batch.targets, layers, start, trials[m], targets[m], m)
+    batch.layers = layers
+    return batch
+
+
+@loop
+def _put(points: Floats, targets: Ints, layers: Ints, start: int, trials: Floats, own: Ints, layer: int) -> int:
+    copy_into(points[start:], trials)
+    for t in range(len(own)):
+        targets[start + t], layers[start + t] = own[t], layer
+    return start + len(own)
 
 
 @functools.lru_cache(maxsize=32)

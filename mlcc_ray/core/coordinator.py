@@ -205,7 +205,7 @@ class Coordinator:
 
     def _settle(self, batch: Batch, values: Floats, table: Floats | None) -> None:
         ledger, paid = self.ledger, batch.counts
-        makers = layers = self.search.makers(paid) if len(batch.targets) else None
+        makers = layers = batch.makers()
         if batch.paid is None:
             trials = ledger.enter(self._asked(batch), values, table, NO_LAYER if makers is None else makers)
         else:
@@ -264,7 +264,7 @@ class Coordinator:
         if (batch := self.batch) is None or self.nfev == self.ledger.nfev:
             return None
         rows = np.flatnonzero(batch.known)
-        layers = self.search.makers(batch.counts) if len(batch.targets) else None
+        layers = batch.makers()
         makers = NO_LAYER if layers is None else layers[rows if batch.paid is None else batch.paid[rows]]
         points = self._asked(batch)[rows]
         table = None if batch.table is None else batch.table[rows]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from mlcc_ray._copying import copy_into
 from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Layer
@@ -33,8 +34,7 @@ class Subspace(NamedTuple):
 @loop
 def _embed(whole: Floats, points: Floats, variables: Ints, anchor: Floats) -> None:
     for t in range(len(points)):
-        for j in range(len(anchor)):
-            whole[t, j] = anchor[j]
+        copy_into(whole[t], anchor)
         for k in range(len(variables)):
             whole[t, variables[k]] = points[t, k]
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._jit import copy_row, loop
+from mlcc_ray._copying import copy_into
+from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.feasibility import scores
 from mlcc_ray.core.parts import Stateful
@@ -64,7 +65,8 @@ class Population(Stateful):
         if self.violations is not None or len(picks) > FEW or count > len(self.values):
             return self.joined(others.subset(picks)).leaders(count, tolerance)
         points, values = np.empty((count, self.points.shape[1])), np.empty(count)
-        _merge(self.points, self.values, others.points, others.values, picks, np.empty(len(picks), int), points, values)
+        room = np.empty((3, len(picks)), np.int64)
+        _merge(self.points, self.values, others.points, others.values, picks, room, points, values)
         return Population(points, values, None)
 
     def subset(self, rows: Ints) -> "Population":
@@ -120,31 +122,50 @@ def _exchange(
         row, pick = rows[k], picks[k]
         values[row], came_scores[k], came_gains[k] = new_values[pick], scores[pick], gains[pick]
         wins[layers[pick]] += 1
-        copy_row(left[k], points[row])
-        copy_row(came[k], new[pick])
-        copy_row(points[row], new[pick])
+        copy_into(left[k], points[row])
+        copy_into(came[k], new[pick])
+        copy_into(points[row], new[pick])
 
 
 @loop
 def _merge(
-    old: Floats, old_values: Floats, new: Floats, new_values: Floats, picks: Ints, order: Ints, points: Floats,
+    old: Floats, old_values: Floats, new: Floats, new_values: Floats, picks: Ints, room: Ints, points: Floats,
     values: Floats,
 ) -> None:  # fmt: skip
     """Fill ``points`` and ``values`` from the sorted old rows and the picked new ones. Ties go to the earlier."""
+    picked, order = room[0].view(np.float64), room[1]
     for k in range(len(picks)):
-        place, value = 0, new_values[picks[k]]
-        for other in range(len(picks)):
-            place += (new_values[picks[other]] < value) | ((new_values[picks[other]] == value) & (other < k))
-        order[place] = picks[k]
+        picked[k] = new_values[picks[k]]
+    _count_places(picked, order, room[2])
     a = b = 0
     for row in range(len(values)):
-        if b < len(order) and new_values[order[b]] < old_values[a]:
-            source, values[row] = new[order[b]], new_values[order[b]]
+        if b < len(order) and picked[order[b]] < old_values[a]:
+            source, values[row] = new[picks[order[b]]], picked[order[b]]
             b += 1
         else:
             source, values[row] = old[a], old_values[a]
             a += 1
-        copy_row(points[row], source)
+        copy_into(points[row], source)
+
+
+def best_rows(scores: Floats, count: int) -> Ints:
+    """The first ``count`` rows of `rank`'s order, rising."""
+    if len(scores) - count > 8:
+        return (rank(scores)[1] < count).nonzero()[0]
+    _drop_worst(scores, rows := np.empty(len(scores), np.int64), count)
+    return rows[:count]
+
+
+@loop
+def _drop_worst(scores: Floats, rows: Ints, count: int) -> None:
+    for k in range(len(rows)):
+        rows[k] = k
+    for size in range(len(rows), count, -1):
+        worst, highest = 0, -np.inf
+        for k in range(size):
+            if scores[rows[k]] >= highest:
+                worst, highest = k, scores[rows[k]]
+        copy_into(rows[worst:], rows[worst + 1 : size])
 
 
 def rank(scores: Floats) -> tuple[Ints, Ints]:

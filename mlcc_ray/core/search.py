@@ -1,6 +1,7 @@
 """One population, from its first points to its last generation."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 from mlcc_ray._checks import whole_number
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core import guards
-from mlcc_ray.core.batch import Batch
+from mlcc_ray.core.batch import Batch, stacked
 from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
 from mlcc_ray.core.parts import Stateful, is_built_in, note_start
 from mlcc_ray.core.plan import Stage
-from mlcc_ray.core.population import Population, rank
+from mlcc_ray.core.population import Population, best_rows, rank
 from mlcc_ray.core.selection import Contest, judge
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import Team
@@ -40,7 +41,6 @@ class Search:
         self.least = max(layer.min_population for layer in layers)
         self.readers = [layer.reads_record for layer in layers]
         self.lean = [layer._lean and is_built_in(layer) for layer in layers]
-        self.makers_by_counts: dict[tuple[int, ...], Ints] = {}
         self.wins = np.zeros(len(layers), np.int64)
         """The places that each layer's trials took in the latest generation."""
         self.shrinks = type(self.sizing).size is not FixedSize.size
@@ -85,15 +85,6 @@ class Search:
         """Points of this search, with the variables that it leaves alone filled in."""
         return points if self.stage.within is None else self.stage.within.whole(points)
 
-    def makers(self, counts: list[int]) -> Ints:
-        """The layer of each trial in a batch with these counts. Nobody may change the array."""
-        known, key = self.makers_by_counts, tuple(counts)
-        if (layers := known.get(key)) is None:
-            layers = np.arange(len(key)).repeat(counts)
-            if len(known) * len(layers) < 100_000:
-                known[key] = layers
-        return layers
-
     def first_batch(self) -> Batch:
         """The stage's points, then uniform ones that depend on nothing but the seed, the box and their number."""
         count = min(self.setup.population_size, self.budget)
@@ -120,9 +111,7 @@ class Search:
                 return None
         self.generation += 1
         if counts == [*map(len, assigned)] and Proposal not in map(type, proposals):  # One trial for each target.
-            if (most := max(counts)) == sum(counts):
-                return Batch(proposals[m := counts.index(most)], assigned[m], counts)  # type: ignore[arg-type]
-            return Batch(np.concatenate(proposals), np.concatenate(assigned), counts)  # type: ignore[arg-type]
+            return stacked(proposals, assigned, counts)
         points: list[Any] = []
         targets, rivals, challenged = [], [], False
         for m, count in enumerate(counts):
@@ -227,8 +216,7 @@ class Search:
             return None
         if not self.trusted:
             whole_number(f"{type(self.sizing).__name__}.size", np.ceil(max(size, 0)), 0)
-        ranks = rank(self.population.scores(self.tolerance))[1]
-        self.survivors = survivors = (ranks < max(size, self.least)).nonzero()[0]
+        self.survivors = survivors = best_rows(self.population.scores(self.tolerance), math.ceil(max(size, self.least)))
         self.population = self.population.subset(survivors)
         self.assignment.keep(survivors)
         return survivors

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._checks import one_of
+from mlcc_ray._copying import copy_into
 from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
@@ -97,9 +98,7 @@ def _make_trials(
     lower: Floats, upper: Floats, words: Stream,
 ) -> None:  # fmt: skip
     for t in range(len(v)):
-        donor = x[cast[R3, t]]
-        for j in range(len(donor)):
-            v[t, j] = donor[j]
+        copy_into(v[t], x[cast[R3, t]])
     scatter(stream, v, disturbance, lower, upper)
     two_differences(v, x, cast[ORIGIN], F, cast[GUIDE], F, cast[R2])
     cross(stream, v, x, targets, CR, True, words)

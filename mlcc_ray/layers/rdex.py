@@ -63,8 +63,16 @@ class RDEx(LSRTDE):
     def learn(self, feedback: Feedback) -> None:
         super().learn(feedback)
         if self.ordered is not None:
-            plain, ordered = np.bincount(self.ordered, feedback.gains, minlength=2).tolist()
+            plain, ordered = _gains_by_kind(feedback.gains, self.ordered)
             self.ordered_rate = ordered / (ordered + plain) if ordered and plain else USUAL_ORDERED_RATE
+
+
+@loop
+def _gains_by_kind(gains: Floats, is_ordered: Bools) -> tuple[float, float]:
+    plain = ordered = 0.0
+    for t in range(len(gains)):
+        plain, ordered = (plain, ordered + gains[t]) if is_ordered[t] else (plain + gains[t], ordered)
+    return plain, ordered
 
 
 @inner

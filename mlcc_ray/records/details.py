@@ -65,14 +65,15 @@ class Details(Stateful):
         """Add the details of rows that ``record`` has just taken, and follow it in what it has dropped."""
         self.ids.frombytes(ids.astype(np.int64, copy=False).tobytes())
         if len(told) == 1 and told[0][0] is None and type(told[0][1]) is list and not told[0][2]:  # The usual case.
-            self.seconds.fromlist(told[0][1])
+            self.seconds += _packed(told[0][1])
         else:
             seconds, texts = gathered(told, ids)
             self.seconds.frombytes(seconds.tobytes())
             self.texts.update(texts)
             self.bytes += _size(texts)
         if self.edition != record.edition:
-            self.edition, held = record.edition, np.isin(mine := np.array(self.ids), record.ids, assume_unique=True)
+            self.edition, mine = record.edition, np.array(self.ids)
+            held = np.isin(mine, record.ids, assume_unique=True, kind="table" if np.ptp(mine) < 2**20 else None)
             self.ids, self.seconds = (
                 array("q", mine[held].tobytes()),
                 array("d", np.array(self.seconds)[held].tobytes()),
@@ -106,6 +107,13 @@ def gathered(told: Told, ids: Ints) -> tuple[Floats, dict[int, str]]:
         for row, text in words.items():
             texts[int((ids if own is None else own)[row])] = text
     return seconds, texts
+
+
+def _packed(seconds: list[float]) -> "array[float]":
+    """The points of a vectorised call share one number, which is far quicker to repeat than to convert again."""
+    if seconds and seconds[0] is seconds[-1] and seconds.count(seconds[0]) == len(seconds):
+        return array("d", seconds[:1]) * len(seconds)
+    return array("d", seconds)
 
 
 def _size(texts: dict[int, str]) -> int:

@@ -99,7 +99,8 @@ class Record(Stateful):
         best = np.flatnonzero(self.improved[:old])[-(self.capacity // 8) :]
         size = len(best) + self.size - old
         for name, column in self.arrays.items():
-            self.arrays[name] = fresh = np.zeros(column.shape, column.dtype)  # A result may hold the old one.
+            blank = np.empty if name == "points" else np.zeros
+            self.arrays[name] = fresh = blank(column.shape, column.dtype)  # A result may hold the old one.
             fresh[: len(best)], fresh[len(best) : size] = column[best], column[old : self.size]
         self.size, self.edition = size, self.edition + 1
 

@@ -76,6 +76,8 @@ class IPLS(Assignment):
         self.preferences = rng.integers(1 if self.scope_per_dim else layers, size=size)  # Line 1
         self.last_winner = np.full(size, -1)
         self.served = np.zeros(size, dtype=bool)
+        self.draws: list[float] = []
+        """The generator's next uniform numbers, last first."""
 
     def assign(self, view: View) -> list[Ints]:
         size = len(view.order)
@@ -89,11 +91,18 @@ class IPLS(Assignment):
         elif self.rab_members == "all":
             top = scope
         else:
-            top = math.ceil((1.0 - self.rng.random()) * scope * self.rab)  # Line 3
+            top = math.ceil((1.0 - self._uniform()) * scope * self.rab)  # Line 3
         order = self.rng.permutation(size) if self.rab_members == "random" else view.order
         table = np.empty((self.layers, size + 1), np.int64)
         _deal(table, self.served, self.preferences, order, top, scope)
         return [table[m, : table.item(m, size)] for m in range(self.layers)]
+
+    def _uniform(self) -> float:
+        """A call costs as much as dealing the members, so numbers are drawn ahead unless other draws come between."""
+        if not self.draws:
+            alone = type(self) is IPLS and "random" not in (self.failure_rule, self.rab_members)
+            self.draws = self.rng.random(64 if alone else 1)[::-1].tolist()
+        return self.draws.pop()
 
     def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
         if self.layers == 1:

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mlcc_ray._jit import loop
 from mlcc_ray._types import Ints
 from mlcc_ray.core.parts import Part
 from mlcc_ray.core.selection import Contest
@@ -53,8 +54,12 @@ class WinnerQueue(Survival):
     def place(self, contest: Contest) -> tuple[Ints, Ints]:
         size = len(contest.best_trial)
         winners = contest.accepted.nonzero()[0][-size:]
-        rows = np.arange(self.oldest, end := self.oldest + len(winners))
-        if end > size:
-            rows %= size
-        self.oldest = end % size
+        self.oldest = _go_round(rows := np.empty(len(winners), np.int64), self.oldest % size, size)
         return winners, rows
+
+
+@loop
+def _go_round(rows: Ints, row: int, size: int) -> int:
+    for k in range(len(rows)):
+        rows[k], row = row, row + 1 if row + 1 < size else 0
+    return row

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mlcc_ray._copying import copy_into
 from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats
 from mlcc_ray.core.parts import Stateful
@@ -34,6 +35,5 @@ def _insert(stream: Stream, slots: Floats, size: int, points: Floats, pooled: bo
         seen = size + k
         slot = seen if seen < capacity else below(stream, seen + 1 if pooled else capacity)
         if slot < capacity:
-            for j in range(points.shape[1]):
-                slots[slot, j] = points[k, j]
+            copy_into(slots[slot], points[k])
     return min(capacity, size + len(points))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mlcc_ray._copying import copy_into
 from mlcc_ray._jit import loop
 from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core.stream import Stream, below, uniform
@@ -36,7 +37,7 @@ def pbest_donors(
 
     p is uniform in its range. The third is drawn from the population and the archive together.
     """
-    size, dim = x.shape
+    size = len(x)
     for t in range(len(targets)):
         i = targets[t]
         p = p_low + (p_high - p_low) * uniform(stream)
@@ -47,6 +48,4 @@ def pbest_donors(
         r2 += r2 >= min(i, r1)
         r2 += r2 >= max(i, r1)
         first[t] = r1
-        source = x[r2] if r2 < size else archive[r2 - size]
-        for j in range(dim):
-            second[t, j] = source[j]
+        copy_into(second[t], x[r2] if r2 < size else archive[r2 - size])
