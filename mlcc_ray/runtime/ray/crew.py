@@ -36,8 +36,8 @@ class Member(Actor):
         """Whether it has loaded what the crew holds."""
         self.calls: deque[tuple[Any, Any]] = deque([(self.pending, None)])
         """The reference and the job of each open request, oldest first."""
-        self.since = 0.0
-        """When it was last given a job."""
+        self.since = monotonic()
+        """When it was hired, or last given a job."""
         self.quick = False
         """Whether it may get a job ahead of time. That is for the crew's user to say."""
 

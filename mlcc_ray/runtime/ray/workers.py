@@ -60,7 +60,7 @@ class Workers:
         self._demand, self._recent_demand, self._review = population, 1, math.inf
         self._batches = 0
         self._waited = self._idle_seconds = self._worker_seconds = 0.0
-        self._started = monotonic()
+        self._minds_latecomers = bool(count and each)  # A worker that reserves nothing can only be slow to start.
         try:
             self._await_start()
         except BaseException:
@@ -106,7 +106,7 @@ class Workers:
         self.crew.close()
 
     def _await_start(self) -> None:
-        crew, give_up = self.crew, math.inf
+        crew, started, give_up = self.crew, monotonic(), math.inf
         patient = not crew.resources or not crew.room or any(kind.resources for kind in crew.outlook.types)
         while monotonic() < give_up and crew.ready < (crew.fixed or max(1, min(crew.room, crew.reach, self._demand))):
             self._staff()
@@ -114,7 +114,7 @@ class Workers:
             patient = patient or any(member.node for member in crew.members)
             if crew.resources and crew.ready:
                 give_up = min(give_up, monotonic() + STRAGGLER_SECONDS)
-            elif not patient and monotonic() - self._started > START_SECONDS:
+            elif not patient and monotonic() - started > START_SECONDS:
                 raise RuntimeError(
                     f"No worker got {crew.resources} within {START_SECONDS:g} s, because other work on the "
                     "cluster holds them. Free some, or evaluate in one process with workers=1."
@@ -130,12 +130,13 @@ class Workers:
         crew.resize(crew.fixed or min(self._demand, crew.reach))
         if not crew.ready and not crew.room:
             crew.tell(f"No node has room for a worker with {crew.resources}. The run waits for one to join.")
-        elif crew.ready and now - self._started > START_SECONDS:
-            self._started = math.inf
-            if crew.fixed and (placed := sum(member.node is not None for member in crew.members)) < crew.fixed:
+        elif self._minds_latecomers and 0 < crew.ready < len(crew.members):
+            hired = [member.since for member in crew.members if member.node is None]
+            if now - min(hired, default=now) > START_SECONDS:
+                self._minds_latecomers = False
                 self.notices.append(
-                    f"Only {placed} of {crew.fixed} workers have started. The others join when the "
-                    f"cluster has {crew.resources} free for each."
+                    f"Only {len(crew.members) - len(hired)} of {crew.fixed} workers have started after "
+                    f"{START_SECONDS:g} s. The others join when they can; each needs {crew.resources} to be free."
                 )
 
     def _working(self) -> list[Member]:
