@@ -14,6 +14,8 @@ from mlcc_ray._checks import flag
 from mlcc_ray._content import digest
 from mlcc_ray.records.container import storable
 
+_PLAIN = frozenset({bool, int, float, str, type(None)})
+
 
 class Stateful:
     """An object whose attributes are its state: arrays, plain values, generators and other such objects.
@@ -113,6 +115,17 @@ def checked(part: Any) -> Any:
     _built_in_class(part).__post_init__(part)
     vars(part).update({name: checked(value) for name, value in vars(part).items()})
     return part
+
+
+def fresh(part: Any) -> Any:
+    """A deep copy of ``part`` for one search. A built-in one with plain options is copied far more quickly."""
+    options = vars(part)
+    if not (is_built_in(part) and _PLAIN.issuperset(map(type, options.values()))):
+        return copy.deepcopy(part)
+    own = object.__new__(type(part))
+    for name, value in options.items():
+        setattr(own, name, value)  # Filling its dict instead would slow every later call of its methods.
+    return own
 
 
 def is_built_in(part: object) -> bool:

@@ -1,6 +1,5 @@
 """One population, from its first points to its last generation."""
 
-import copy
 import math
 from typing import Any
 
@@ -12,7 +11,7 @@ from mlcc_ray.core import guards
 from mlcc_ray.core.batch import Batch, stacked
 from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
-from mlcc_ray.core.parts import Stateful, is_built_in, note_start
+from mlcc_ray.core.parts import Stateful, fresh, is_built_in, note_start
 from mlcc_ray.core.plan import Stage
 from mlcc_ray.core.population import Population, best_rows, rank
 from mlcc_ray.core.selection import Contest, judge
@@ -33,9 +32,9 @@ class Search:
         algorithm, space = settings.algorithm, settings.space
         self.team, self.stage, self.record = team, stage, record
         self.budget = stage.budget
-        self.assignment = copy.deepcopy(stage.assignment or algorithm.assignment)
-        self.survival = copy.deepcopy(algorithm.survival)
-        self.sizing = copy.deepcopy(stage.sizing or algorithm.sizing)
+        self.assignment = fresh(stage.assignment or algorithm.assignment)
+        self.survival = fresh(algorithm.survival)
+        self.sizing = fresh(stage.sizing or algorithm.sizing)
         self.trusted = all(map(is_built_in, (self.assignment, self.survival, self.sizing)))
         layers = stage.layers or algorithm.layers
         self.least = max(layer.min_population for layer in layers)

@@ -12,7 +12,7 @@ from mlcc_ray._types import Floats, Ints
 from mlcc_ray.core import guards
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View, label_of
 from mlcc_ray.core.notes import Notes
-from mlcc_ray.core.parts import is_built_in, note_start
+from mlcc_ray.core.parts import fresh, is_built_in, note_start
 from mlcc_ray.records.evaluations import Record
 
 
@@ -31,8 +31,8 @@ class Seat:
         self.lesson: Feedback | None = None
         """Feedback at which ``learn`` raised. It gets one more try before the next proposal."""
         self.notes, self.nothing = Notes(), np.empty((0, len(setup.lower)))
-        self.layer = copy.deepcopy(layer)
-        self.layer.setup, self.layer.rng = guards.copied(setup), np.random.default_rng(seed)
+        self.layer = fresh(layer)
+        self.layer.setup, self.layer.rng = setup if self.trusted else guards.copied(setup), np.random.default_rng(seed)
         self.layer.start(self.layer.setup, self.layer.rng)
         note_start(self.layer)
 

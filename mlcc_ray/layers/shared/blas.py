@@ -17,11 +17,14 @@ def _libraries() -> list[Any]:
 class one_thread:
     """A context manager. It is entered twice a generation, and one made from a generator takes twice as long."""
 
-    def __enter__(self) -> None:
+    def __init__(self, needed: bool = True) -> None:
+        self.libraries = _libraries() if needed else ()
         self.changed: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> None:
         _LOCK.acquire()
         try:
-            for library in _libraries():
+            for library in self.libraries:
                 if (count := library.get_num_threads()) != 1:
                     self.changed.append((library, count))
                     library.set_num_threads(1)

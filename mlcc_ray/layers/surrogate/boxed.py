@@ -39,7 +39,7 @@ class BoxedCMAES(CMAES):
     def propose(self, view: View, targets: Ints) -> Floats | Proposal:
         if not len(self.free):
             return view.population[targets]
-        with one_thread():
+        with one_thread(self.gaussian.full):
             if not self.placed:
                 self._place(view)
             self.z = self._samples(len(targets))
@@ -51,7 +51,7 @@ class BoxedCMAES(CMAES):
         if not self.placed:
             return
         gaussian = self.gaussian
-        with one_thread():
+        with one_thread(gaussian.full or self.z.size > 1000):  # No BLAS shares out a shorter product.
             z = self._whitened(feedback).take(self._order(feedback.values, self.excess), 0)
             if self.inject and _least(feedback.winner_values) < _least(feedback.values):
                 foreign = feedback.winners[feedback.winner_values.argmin()][self.free]
