@@ -156,15 +156,30 @@ class Campaign(Restarts):
 
 @dataclass
 class BriskCampaign(Campaign):
-    """The campaign of ``auto``. One variable alone converges within 50 generations, so its budget goes to members."""
+    """The campaign of ``auto``. One variable alone converges within 50 generations, so its budget goes to members.
+
+    After a round that has gained nothing, the last digits are known and only another basin can help. The next round
+    then has still more members and fewer generations.
+    """
+
+    def start(self, settings: "Settings") -> None:
+        super().start(settings)
+        self.before_round, self.in_vain = np.inf, False
+        """The best value when the current round began, and whether the round before it left that as it was."""
 
     def group_stage(self, turn: int, dim: int, first_size: int, per_dim: float) -> Stage:
         stage = super().group_stage(turn, dim, first_size, per_dim)
         if dim > 1 or (not turn and self._warms_up(per_dim)):
             return stage
         budget = round(_portion(per_dim, 10_000, turn - 1))
-        size = max(stage.size, budget // 35)
-        return replace(stage, size=size, budget=budget, sizing=LinearShrink(max(first_size, size // 3)))
+        size = max(stage.size, budget // (16 if self.in_vain else 35))
+        sizing = FixedSize() if self.in_vain else LinearShrink(max(first_size, size // 3))
+        return replace(stage, size=size, budget=budget, sizing=sizing)
+
+    def advance(self, search: "Search", ledger: "Ledger") -> None:
+        super().advance(search, ledger)
+        if self.phase == "groups" and self.round_left == self.left:
+            self.before_round, self.in_vain = ledger.fun, ledger.fun == self.before_round
 
 
 def _portion(left: float, first: int, doublings: int) -> float:
