@@ -156,3 +156,10 @@ def test_a_long_budget_on_separate_variables_takes_few_generations():
     result = solve(lambda x: rastrigin(x - 1), [(-5, 5)] * 10, max_evals=100_000)
     assert result.fun < 1e-10
     assert result.nit < 0.75 * solve(lambda x: rastrigin(x - 1), [(-5, 5)] * 10, "rdex-cma", max_evals=100_000).nit
+
+
+def test_the_end_of_a_small_budget_goes_to_the_best_basin_among_many():
+    optimizer = Optimizer([(-5, 5)] * 6, max_evals=600, seed=0)
+    points = np.vstack(drive(optimizer, lambda x: rastrigin(3 * x) * (1 + 1e-3 * np.sin(1e9 * x.sum(axis=1)))))
+    distances = abs(points - optimizer.result().x).max(axis=1)
+    assert np.median(distances[-40:]) < 0.1 < np.median(distances[300:400])

@@ -13,8 +13,8 @@ from mlcc_ray.layers.surrogate.boxed import BoxedCMAES
 from mlcc_ray.layers.surrogate.guide import Guide
 from mlcc_ray.layers.surrogate.model import Model
 
-MODEL_SPREAD, NEAR_SPREAD = 0.14, 0.04
-"""The first deviation with a model, and around a start that the user gave, as shares of the box."""
+MODEL_SPREAD = 0.14
+"""The first deviation with a model, as a share of the box."""
 ENLARGEMENT = 5
 """Of a generation that a trusted model ranks."""
 WIDEN_AFTER, WIDENING = 4, 8
@@ -48,8 +48,8 @@ class Scout(BoxedCMAES):
     """The samples in a generation without the model."""
     width: int = 1
     """The fewest points in a batch."""
-    near: bool = False
-    """Start close to the best member, and close in on it until a sample is better."""
+    near: float = 0.0
+    """If given, start at the best member with this share of the box, and close in until a sample is better."""
     recall: bool = False
     """Give the model the whole record, rather than this search's points alone."""
 
@@ -117,7 +117,7 @@ class Scout(BoxedCMAES):
         spread = MODEL_SPREAD if self.model else 0.25
         if self.near:
             seen = float((view.population[usable][:, self.free] / gaussian.widths).std(axis=0).mean())
-            spread, self.homing = min(max(seen, NEAR_SPREAD), spread), seen <= NEAR_SPREAD
+            spread, self.homing = min(max(seen, self.near), spread), seen <= self.near
         gaussian.scales = np.maximum(spread * gaussian.widths, gaussian.narrowest)
         if self.model:
             whole = self.recall and record is not None

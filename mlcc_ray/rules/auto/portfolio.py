@@ -33,6 +33,10 @@ DESCENTS, CONSTRAINED_DESCENTS = (0.1, 200), (0.85, 1000)
 """The first round of descents gets this share of what is left, up to that many. Each later one gets half as much."""
 FEWEST_CONSTRAINED = 300
 """Beyond this many, descents under constraints leave half the budget to the campaign, and all of a long one."""
+FINISH = (0.25, 50)
+"""This share of the budget, up to that many, goes to the best point's own basin if the race has left it unexplored."""
+START_SPREAD, FINISH_SPREAD = 0.04, 0.01
+"""How far CMA-ES first looks around a start that the user gave, and in the finish, as shares of the box."""
 LEAST_SHARE = 0.03
 """A round that gains is followed by another, if its share would be at least this."""
 
@@ -63,7 +67,8 @@ class Portfolio(Plan):
         self.modelled = self.model and settings.max_evals <= most and self.dim <= MODEL_DIM
         self.descends = self.local and not settings.noisy and (integers is None or not integers[free].all())
         self.phase = "race" if settings.x0 is None else "sample"
-        """Or "start", "descents", "campaign" or "polish". The sample around ``x0`` shows the constraints' scales."""
+        """Or "start", "finish", "descents", "campaign" or "polish". The sample around ``x0`` shows the constraints'
+        scales."""
         self.races = 0
         """Those over the whole box that have ended."""
         self.share = DESCENTS[0]
@@ -77,6 +82,10 @@ class Portfolio(Plan):
             return Stage(size, min(size, left), points=self.seeds)
         if self.phase == "campaign":
             return self._campaign()
+        if self.phase == "finish":
+            size = max(Logarithmic().members(dim), self._width())
+            scout = Scout(size=size + size % 2, width=self._batch(), near=FINISH_SPREAD, recall=True)
+            return self._stage(left, Only(GLOBAL), scout)
         if self.phase == "polish":
             return self._descents(min(left, 100 * dim), restarts=False)
         if self.phase == "descents":
@@ -101,8 +110,13 @@ class Portfolio(Plan):
             budget = left
         if near and self.outdone:
             budget = min(budget, math.ceil(left / 3))
-        batch = width if settings.workers == 1 else math.ceil(width / 2)
-        scout = Scout(model=self.modelled, size=size + size % 2, width=batch, near=near, recall=not self.races)
+        scout = Scout(
+            model=self.modelled,
+            size=size + size % 2,
+            width=self._batch(),
+            near=START_SPREAD if near else 0.0,
+            recall=not self.races,
+        )
         head_start = 0 if near else dim * (HEAD_START if self.modelled else PLAIN_HEAD_START)
         race = Race(head_start, floor=min(max(left / dim / 2500, 0.1), 0.5)) if self.descends else Only(GLOBAL)
         return self._stage(budget, race, scout, width=width)
@@ -115,6 +129,9 @@ class Portfolio(Plan):
         size = self.settings.population_size
         return max(self.settings.workers, size if size > Logarithmic().members(self.settings.dim) else 1)
 
+    def _batch(self) -> int:
+        return self._width() if self.settings.workers == 1 else math.ceil(self._width() / 2)
+
     def _learning_time(self) -> int:
         """About the evaluations that CMA-ES needs to learn a covariance."""
         return max(15 * self.dim * max(10, self.dim), 50 * self._width())
@@ -126,7 +143,7 @@ class Portfolio(Plan):
     def _descents(self, budget: int, restarts: bool) -> Stage:
         if (workers := self.settings.workers) == 1:
             return self._stage(budget, Only(LOCAL), None, restarts=restarts)
-        filler = Scout(model=False, size=max(workers + workers % 2, Logarithmic().members(self.dim)), near=True)
+        filler = Scout(model=False, size=max(workers + workers % 2, Logarithmic().members(self.dim)), near=START_SPREAD)
         return self._stage(budget, Race(floor=0), filler, restarts=restarts)
 
     def _stage(self, budget: int, assignment: Assignment, scout: Scout | None, **options: Any) -> Stage:
@@ -158,19 +175,31 @@ class Portfolio(Plan):
             return False
         if not self.number and search.population.violations is not None and self.descents:
             return True  # The first points have shown that there are constraints, under which descents come first.
-        if self._is_long() and race.has_converged() and race.quiet > 10 * self._width():
+        if self._is_long() and race.has_converged() and race.quiet > max(2 * race.turn, 10 * self._width()):
+            return True
+        if self._needs_finish(search):
             return True
         spare = self.left - search.spent >= self._campaign_time()
         return (
             spare and search.spent > self._learning_time() and race.fruitless > max(3 * race.turn, 10 * self._width())
         )
 
+    def _needs_finish(self, search: "Search") -> bool:
+        """Whether the budget is running out while the race gains nothing, far from the floor of the best basin."""
+        race, rest, (share, most) = search.assignment, self.left - search.spent, FINISH
+        if self.phase != "race" or not isinstance(race, Race) or not self.modelled or race.has_converged():
+            return False
+        ending = 5 * self.dim < rest < min(share * self.settings.max_evals, most * self.dim)
+        return ending and race.quiet > max(race.turn, 3 * self._width()) and search.population.violations is None
+
     def advance(self, search: "Search", ledger: "Ledger") -> None:
+        finish = self._needs_finish(search) and ledger.x is not None
         super().advance(search, ledger)
         (violation, value), self.standing = self.standing, (ledger.violation, ledger.fun)
         gained = ledger.violation < 0.99 * violation or ledger.fun < value - 1e-9 * abs(value)
         self.races += self.phase == "race" and search.generation > 0
-        self.phase, self.constrained = self._next_phase(search, ledger, gained), ledger.constrained
+        self.phase = "finish" if finish else self._next_phase(search, ledger, gained)
+        self.constrained = ledger.constrained
         self.seeds = self._next_seeds(search, ledger)
         if self.phase == "campaign":
             self.campaign.advance(search, ledger)
@@ -208,7 +237,7 @@ class Portfolio(Plan):
             return x0
         if self.phase == "start":
             return search.population.points[:1].copy()
-        return ledger.x[None] if self.phase in ("descents", "polish") and ledger.x is not None else None
+        return ledger.x[None] if self.phase in ("finish", "descents", "polish") and ledger.x is not None else None
 
     def largest_population(self, settings: "Settings") -> int:
         return BriskCampaign().largest_population(settings)

@@ -73,8 +73,8 @@ class Race(Assignment):
             self.last_gain, self.largest_gain = gain, max(self.largest_gain, gain)
 
     def has_converged(self) -> bool:
-        """Whether the gains have dwindled to nothing and then ceased, as at a minimum but not at an obstacle."""
-        return self.quiet > 2 * self.turn and self.last_gain < 1e-12 * self.largest_gain
+        """Whether the gains have dwindled to nothing, as they do at a minimum but not at an obstacle."""
+        return self.last_gain < 1e-12 * self.largest_gain
 
     def _next_turn(self) -> None:
         holder, other = self.holder, LOCAL + GLOBAL - self.holder
