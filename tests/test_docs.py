@@ -48,7 +48,7 @@ def test_an_output_may_differ_in_its_numbers_but_not_in_its_words():
 def test_readme_finds_the_best_heat_sink_in_spite_of_failures():
     result = Reader().follow("README.md").names["result"]
     assert result.success and result.failures
-    assert 19.9 < result.fun <= 20 + 1e-9  # 20 fins of 0.5 mm.
+    assert result.params == {"mm": pytest.approx(0.5, abs=0.005), "fins": 20, "metal": "aluminium"}
 
 
 def test_tutorial_fits_the_model_only_with_more_budget():
