@@ -148,7 +148,8 @@ class Local(Layer):
         if not self.restarts:
             return self.points[:0]
         self.choosing, box = True, (self.setup.lower, self.setup.upper)
-        self.hopped = not self.hopped and self.best[0] == 0
+        # Where no leap moves the integers, only a new start does, and a hop would mostly keep them.
+        self.hopped = not self.hopped and self.best[0] == 0 and bool(len(self.weights) or not len(self.leap.integers))
         return hop(self.rng, box, member) if self.hopped else candidates(self.rng, box, len(self.weights) > 0)
 
     def _leap(self) -> None:
