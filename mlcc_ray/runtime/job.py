@@ -44,7 +44,7 @@ class Job:
     def work(self, until: float = math.inf, last_start: float = math.inf, one_batch: bool = False) -> None:
         """Evaluate until the run is over, the clock says ``until``, or if asked to the end of a batch."""
         evaluator, now = self.evaluator, monotonic()
-        direct = isinstance(self.desk, Desk) and type(evaluator) is LocalEvaluator and not (one_batch or self.watch)
+        direct = isinstance(self.desk, Desk) and type(evaluator) is LocalEvaluator and not one_batch
         while now < until and (now < last_start or evaluator.busy):
             if direct and not self.out and self.form.labels == () and self._work_directly(min(until, last_start)):
                 now = monotonic()
@@ -62,11 +62,11 @@ class Job:
 
     def _work_directly(self, until: float) -> bool:
         """With all in one process, do without ids while whole batches give plain numbers. False if it cannot begin."""
-        evaluate = self.evaluator.objective.evaluate
+        evaluate, watch = self.evaluator.objective.evaluate, self.watch
         if (points := self.call("whole_batch")) is None:
             return False
         while points is not None:
-            outcome = evaluate(points, until)
+            outcome = evaluate(points if watch is None else points.copy(), until)
             count = len(outcome.values)
             if count < len(points) or outcome.errors or outcome.returned or outcome.error is not None:
                 self.ids, self.points = self.call("exchange")  # The same points, which the objective may have changed.
@@ -75,6 +75,8 @@ class Job:
                     self.evaluator.submit(self.ids[count:], self.points[count:].copy())
                 self._take(self.ids, outcome)
                 break
+            if watch is not None:
+                watch(np.arange(first := self.desk.coordinator.ledger.nfev, first + count), points, outcome)
             points = self.call("advance", outcome, monotonic() < until)
         return True
 

@@ -27,5 +27,5 @@ def layer_team(labels: Sequence[str]) -> Iterator[ActorTeam]:
             yield team
         fit = True
     finally:
-        for actor in actors:
+        for actor in reversed(actors):  # Each then has the same layer next time.
             actor.dismiss(keep=fit)

@@ -90,7 +90,7 @@ class RemoteDesk:
                 if self.fit:
                     self._call("close")
         finally:
-            for actor in self.actors:
+            for actor in reversed(self.actors):  # Each then has the same layer next time, with its kernels loaded.
                 actor.dismiss(keep=self.fit)
 
     def _call(self, *message: Any) -> Any:
