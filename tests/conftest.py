@@ -32,6 +32,11 @@ def pytest_xdist_auto_num_workers(config):
     return 0 if len(files) == 1 and os.path.isfile(*files) else min(available_cpus() + 2, 8)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files begin, so that no CPU is idle at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_nodes.py", "test_docs.py", "test_on_actors.py"))
+
+
 def pytest_configure():
     from mlcc_ray import _compiling
 
