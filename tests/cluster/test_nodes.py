@@ -124,6 +124,36 @@ def test_layers_stay_on_the_callers_node_and_a_worker_must_fit_on_one_node(clust
         output(driver)
 
 
+def test_a_program_takes_its_files_to_other_nodes_and_the_caller_logs_what_it_gave(cluster, tmp_path):
+    """The nodes share this disk, so the files are removed before the run."""
+    while cluster.ask("workers") < 2:
+        cluster.ask("add")
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/gap.txt").write_text("{{gap}}\n")
+    (tmp_path / "model/solve").write_text(
+        "#!/bin/sh\necho node $RAY_RAYLET_PID\nawk '$1 == 1 { exit 3 } { print \"gain\", $1 * $1 }' gap.txt\n"
+    )
+    (tmp_path / "model/solve").chmod(0o755)
+    source = """
+        import pyarrow.csv, shutil
+        pattern = {"value": "gain (.+)", "node": "node (.+)"}
+        program = mlcc_ray.Program(["./solve"], templates="gap.txt", pattern=pattern, base="model", folder="../runs")
+        shutil.rmtree("model")
+        options = {"max_evals": 30, "x0": {"gap": 1}, "workers": 2, "asynchronous": True, "log": "log.csv"}
+        result = mlcc_ray.run(program, {"gap": (0, 1)}, "jade", **options)
+        rows = pyarrow.csv.read_csv("log.csv").to_pylist()
+        assert sorted(row["id"] for row in rows) == list(range(30))
+        [failed], worked = ([row for row in rows if (row["gap"] == 1) == fails] for fails in (True, False))
+        assert "exited with code 3" in failed["error"]
+        assert [row["value"] for row in worked] == pytest.approx([row["gap"] ** 2 for row in worked], rel=1e-5)
+        assert result.fun == min(row["value"] for row in worked)
+        for raylet in {int(row["node"]) for row in worked}:
+            assert "CPU,1" in " ".join(psutil.Process(raylet).cmdline())  # The caller's node has none.
+    """
+    with script(cluster, tmp_path, source) as driver:
+        output(driver)
+
+
 def test_a_run_follows_the_cluster_and_no_lost_node_counts_against_a_point(cluster, tmp_path):
     """Under one point a node crashes, the next is shut down, and the third falls silent beyond the timeout."""
     source = """
@@ -132,6 +162,7 @@ def test_a_run_follows_the_cluster_and_no_lost_node_counts_against_a_point(clust
 
         def model(x):
             if x.tolist() == first and (visit := len(notes(log))) < len(fates):
+                wait_until(log.with_name(f"added-{visit + 1}").exists)  # Ray checks on a node that it starts.
                 [raylet] = [parent for parent in psutil.Process().parents() if parent.name() == "raylet"]
                 note(log, raylet.pid)
                 raylet.send_signal(fates[visit])
@@ -148,6 +179,7 @@ def test_a_run_follows_the_cluster_and_no_lost_node_counts_against_a_point(clust
         wait_for(lambda: cluster.ask("demand") == 20)
         for visits in (1, 2, 3):
             cluster.ask("add")
+            (tmp_path / f"added-{visits}").touch()
             wait_for(lambda: len(notes(tmp_path / "visits")) == visits or driver.poll() is not None)  # noqa: B023
         time.sleep(4)
         cluster.empty()

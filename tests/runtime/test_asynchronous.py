@@ -6,13 +6,17 @@ import time
 from collections import Counter
 
 import numpy as np
+import pyarrow.csv
 import pytest
 from running import BOX, note, notes, sphere, start_script, wait_until
 
 import mlcc_ray
 from mlcc_ray.runtime.ray import workers
 
-pytestmark = [pytest.mark.usefixtures("local_ray"), pytest.mark.filterwarnings("ignore:workers=.* share")]
+pytestmark = [
+    pytest.mark.usefixtures("local_ray"),
+    pytest.mark.filterwarnings("ignore:workers=.* share", "ignore:This run spends"),
+]
 FIRST = [1.0, 2.0, 3.0]
 
 
@@ -31,11 +35,13 @@ def test_the_whole_budget_overtakes_a_straggler_whose_result_still_counts(backen
         return sphere(x)
 
     seen = []
-    result = run(
-        model, x0=FIRST, backend=backend, constraints=lambda x: 0.5 - x[0], callback=lambda r: seen.append(r.nit)
-    )
+    options = {"x0": FIRST, "backend": backend, "constraints": lambda x: 0.5 - x[0], "log": tmp_path / "log.csv"}
+    result = run(model, callback=lambda r: seen.append(r.nit), **options)
     assert (result.nfev, result.fun, result.x.tolist(), result.stop) == (80, -1, FIRST, "max_evals")
     assert seen == sorted(set(seen)) and len(seen) > 2
+    logged = pyarrow.csv.read_csv(options["log"]).select(["id", "x0", "x1", "x2", "value"])
+    assert logged.sort_by("id") == result.evaluations.select(logged.column_names).sort_by("id")
+    assert len(logged) == 80 and logged["value"].to_pylist().index(-1) >= 78  # Rows are written as they come in.
 
 
 def test_a_crash_a_hang_and_an_exception_each_fail_one_point():
@@ -59,13 +65,15 @@ def test_an_outage_keeps_the_budget_and_a_resume_goes_on(tmp_path):
             raise ConnectionError("no licence")
         return sphere(x)
 
-    options = {"max_evals": 200, "on_error": "skip", "checkpoint": tmp_path / "run"}
+    options = {"max_evals": 200, "on_error": "skip", "checkpoint": tmp_path / "run", "log": tmp_path / "log.csv"}
     result = run(model, **options)
     assert (result.stop, result.success) == ("outage", False) and "no licence" in result.message
     assert result.nfev <= 32 and len(notes(tmp_path / "log")) < 60
     (tmp_path / "mended").touch()
     resumed = run(model, **options)
     assert (resumed.nfev, resumed.failures) == (200, result.failures)
+    logged = pyarrow.csv.read_csv(options["log"])
+    assert sorted(logged["id"].to_pylist()) == sorted(resumed.evaluations["id"].to_pylist()) and len(logged) == 200
 
 
 def test_a_run_can_change_between_both_modes_and_pays_only_for_what_was_running(tmp_path):
@@ -90,7 +98,7 @@ def test_a_killed_caller_loses_no_evaluation_that_was_saved(tmp_path):
     source = """
         import pathlib, mlcc_ray
         from running import *
-        folder, INLINE = pathlib.Path.cwd(), {"backend": "inline"}
+        folder, OTHERS = pathlib.Path.cwd(), {"backend": "inline", "log": "log.csv"}
 
         def model(x):
             if len(notes(folder / "log")) >= 30:
@@ -98,7 +106,7 @@ def test_a_killed_caller_loses_no_evaluation_that_was_saved(tmp_path):
             note(folder / "log", x.tolist())
             return sphere(x)
 
-        result = mlcc_ray.run(model, BOX, max_evals=60, workers=2, asynchronous=True, checkpoint="run", **INLINE)
+        result = mlcc_ray.run(model, BOX, max_evals=60, workers=2, asynchronous=True, checkpoint="run", **OTHERS)
         print(result.nfev, result.fun)
     """
 
@@ -116,6 +124,8 @@ def test_a_killed_caller_loses_no_evaluation_that_was_saved(tmp_path):
         nfev, fun = script.communicate(timeout=120)[0].split()
     after = notes(tmp_path / "next" / "log")
     assert set(Counter(before + after).values()) == {1} and set(running) <= set(after)
+    logged = pyarrow.csv.read_csv(tmp_path / "log.csv").select(["x0", "x1", "x2"]).to_pylist()
+    assert sorted(str([*row.values()]) for row in logged) == sorted(before + after)
     assert (int(nfev), float(fun)) == (
         len(before + after),
         min(sphere(np.array(json.loads(x))) for x in before + after),
