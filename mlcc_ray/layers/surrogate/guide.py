@@ -10,7 +10,7 @@ from mlcc_ray.core.parts import Stateful
 from mlcc_ray.layers.shared.gaussian import Gaussian
 from mlcc_ray.layers.surrogate.model import FIRST_VARIANCES, Model, capacity, warped
 
-TRUSTED, USELESS = 0.4, 1.7
+TRUSTED, USELESS = 0.4, 2.5
 """Errors of the forecasts, as a share of the gap between the best and the median one of a generation."""
 SHAPING = 1.0
 """Divided by the number of variables: how far a generation moves the Gaussian's shape towards the model's."""
