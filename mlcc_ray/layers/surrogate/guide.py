@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +23,16 @@ class Guide(Stateful):
         self.variances = np.array(FIRST_VARIANCES)
         self.miss = math.log(TRUSTED)
         """The logarithm of the forecasts' recent error."""
+        self.useless = USELESS
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """A search goes on with the limit that it began with. Checkpoints that do not hold it had 1.7."""
+        super().set_state({"useless": 1.7} | state)
 
     @property
     def doubt(self) -> float:
         """From 0, when the model may rank all but a few samples, to 1, when it ranks none."""
-        return min(max((self.miss - math.log(TRUSTED)) / math.log(USELESS / TRUSTED), 0.0), 1.0)
+        return min(max((self.miss - math.log(TRUSTED)) / math.log(self.useless / TRUSTED), 0.0), 1.0)
 
     def add(self, points: Floats, values: Floats) -> None:
         usable = values < np.inf
