@@ -116,8 +116,8 @@ class Flow:
     def _enqueue(self, run: "Coordinator", batch: Batch, taken: set[bytes]) -> None:
         search, number = run.search, run.plan.number
         whole = run.settings.space.rounded(search.whole(batch.points)).copy()
-        if search.begun:
-            layers = [layer for layer, count in enumerate(batch.counts) for _ in range(count)]
+        if (makers := batch.makers()) is not None:
+            layers = makers.tolist()
             rows = [row for count in batch.counts for row in range(count)]
             columns = zip(whole, batch.points, layers, rows, batch.targets.tolist(), batch.rivals.tolist(), strict=True)
             tickets = [Ticket(x, point, number, search.generation, *more) for x, point, *more in columns]

@@ -9,6 +9,7 @@ from mlcc_ray.core.parts import Stateful
 from mlcc_ray.layers.local.curvature import conjugate_axes
 from mlcc_ray.layers.local.model import Model
 from mlcc_ray.layers.local.quadratic import Range, less, newton_step, restoring_step
+from mlcc_ray.space.limits import misses
 
 TRIALS, STARTS = 6, 2
 """From one base, this many moves are evaluated, and the most promising of those get a descent."""
@@ -133,8 +134,7 @@ class Leap(Stateful):
             return (0.0, values[0] + self.gradients[0] @ found[0] + whitened @ whitened / 2), found[0]
         step = self._restoring(self.scale, jacobian, limits, box)
         step = np.zeros(len(reals)) if step is None else step
-        misses = np.maximum(np.maximum(limits[0] - jacobian @ step, jacobian @ step - limits[1]), 0.0)
-        return (float(misses @ self.weights), values[0]), step
+        return (float(misses(jacobian @ step, *limits) @ self.weights), values[0]), step
 
     def _restoring(self, scale: Floats, jacobian: Floats, limits: Range, box: Range) -> Floats | None:
         weights = self.weights
