@@ -2,7 +2,7 @@
 
 python3 make.py demo [FLAGS]   optimise CEC2014's F9 on Ray actors; flags go to `mlcc-ray run`
 python3 make.py test [FLAGS]   run the tests; flags go to pytest
-python3 make.py lint           run ruff and mypy
+python3 make.py lint           run ruff, mypy and the check of the order of imports
 python3 make.py docs           build the manual as a site in build/site; flags go to Sphinx
 python3 make.py install        only install, for all of the above
 """

@@ -10,8 +10,8 @@ import numpy as np
 from quality import TRACKS, share
 
 import mlcc_ray
-from mlcc_ray.experiments.reporting.document import Picture
-from mlcc_ray.experiments.reporting.plots.canvas import colour, image
+from mlcc_ray.analysis.documents.canvas import colour, image
+from mlcc_ray.analysis.documents.document import Picture
 
 TITLES = {
     "fewest": "25 evaluations per variable",

@@ -3,19 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mlcc_ray._version import __version__
+from mlcc_ray._support.version import __version__
 
 # Each name loads its module on first use, so that importing the package, or its command, is instant.
 _EXPORTS = {
-    "MLCC": "mlcc_ray.core.algorithm",
-    "CheckpointError": "mlcc_ray.records.container",
+    "MLCC": "mlcc_ray.algorithm",
+    "CheckpointError": "mlcc_ray.storage.container",
     "Choice": "mlcc_ray.space.parameters",
     "Integer": "mlcc_ray.space.parameters",
     "Layer": "mlcc_ray.core.layer",
     "Optimizer": "mlcc_ray.optimizer",
     "Program": "mlcc_ray.programs.program",
     "Real": "mlcc_ray.space.parameters",
-    "Result": "mlcc_ray.records.result",
+    "Result": "mlcc_ray.core.result",
     "Solver": "mlcc_ray.experiments.solvers.solver",
     "differential_evolution": "mlcc_ray.integrations.scipy.function",
     "load_results": "mlcc_ray.experiments.store.results",
@@ -26,9 +26,10 @@ _EXPORTS = {
 _MODULES = ("layers", "problems", "rules")
 
 if TYPE_CHECKING:
+    from mlcc_ray.algorithm import MLCC as MLCC
     from mlcc_ray.api import run as run
-    from mlcc_ray.core.algorithm import MLCC as MLCC
     from mlcc_ray.core.layer import Layer as Layer
+    from mlcc_ray.core.result import Result as Result
     from mlcc_ray.experiments.reporting.report import report as report
     from mlcc_ray.experiments.solvers.solver import Solver as Solver
     from mlcc_ray.experiments.store.results import load_results as load_results
@@ -36,11 +37,10 @@ if TYPE_CHECKING:
     from mlcc_ray.integrations.scipy.function import differential_evolution as differential_evolution
     from mlcc_ray.optimizer import Optimizer as Optimizer
     from mlcc_ray.programs.program import Program as Program
-    from mlcc_ray.records.container import CheckpointError as CheckpointError
-    from mlcc_ray.records.result import Result as Result
     from mlcc_ray.space.parameters import Choice as Choice
     from mlcc_ray.space.parameters import Integer as Integer
     from mlcc_ray.space.parameters import Real as Real
+    from mlcc_ray.storage.container import CheckpointError as CheckpointError
 
 __all__ = ["__version__", *_EXPORTS]
 

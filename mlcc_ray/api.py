@@ -11,20 +11,18 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from mlcc_ray import _compiling
-from mlcc_ray._checks import flag
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support import compiling
+from mlcc_ray._support.checks import flag
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.result import Result
+from mlcc_ray.core.settings import FEWEST_GENERATIONS, Settings
 from mlcc_ray.optimizer import continued, make_settings, open_logbook
 from mlcc_ray.programs.program import Program
-from mlcc_ray.records.checkpoint import PathLike, Saved, load
-from mlcc_ray.records.identity import Identity
-from mlcc_ray.records.result import Result
-from mlcc_ray.rules.sizing import FEWEST_GENERATIONS
 from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.driver import Driver, Saver
 from mlcc_ray.runtime.evaluator import open_evaluator
+from mlcc_ray.runtime.identity import Identity
 from mlcc_ray.runtime.job import AsynchronousJob, Job
 from mlcc_ray.runtime.mover import Mover
 from mlcc_ray.runtime.objective import Objective
@@ -33,6 +31,7 @@ from mlcc_ray.runtime.progress import open_display
 from mlcc_ray.runtime.ray.session import import_ray, keeping_logs_of_failures
 from mlcc_ray.space.constraints import Constraints
 from mlcc_ray.space.returned import Form
+from mlcc_ray.storage.checkpoint import PathLike, Saved, load
 
 
 def run(
@@ -232,7 +231,7 @@ def run(
     if options.checkpoint is not None:
         saver = Saver(options.checkpoint, settings, identity)
     with keeping_logs_of_failures(), contextlib.ExitStack() as stack:
-        stack.enter_context(_compiling.announced(progress is not False))
+        stack.enter_context(compiling.announced(progress is not False))
         display = stack.enter_context(contextlib.closing(open_display(progress, settings.max_evals)))
         settings = _without_objects(settings)
         job = _open_job(stack, objective, settings, saved, options)

@@ -11,23 +11,23 @@ from typing import TYPE_CHECKING, Any, Self
 from numpy.typing import ArrayLike
 
 from mlcc_ray import presets
-from mlcc_ray._checks import real_number, whole_number
-from mlcc_ray._types import Floats
-from mlcc_ray._warn import warn
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import real_number, whole_number
+from mlcc_ray._support.types import Floats
+from mlcc_ray._support.warn import warn
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.batch import told_returns
 from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.details import Note
 from mlcc_ray.core.flow import Ticket
+from mlcc_ray.core.result import Result
 from mlcc_ray.core.settings import Settings, check_settings
-from mlcc_ray.records import checkpoint
-from mlcc_ray.records.container import CheckpointError, is_checkpoint
-from mlcc_ray.records.details import Note
-from mlcc_ray.records.result import Result
-from mlcc_ray.records.session import begin_session
 from mlcc_ray.space.returned import Form, holds_dicts, read_many, read_returned
+from mlcc_ray.storage import checkpoint
+from mlcc_ray.storage.container import CheckpointError, is_checkpoint
+from mlcc_ray.storage.session import begin_session
 
 if TYPE_CHECKING:
-    from mlcc_ray.logs.logbook import Logbook
+    from mlcc_ray.storage.log_sync import Logbook
 
 
 def make_settings(bounds: Any, algorithm: str | MLCC = "auto", **options: Any) -> Settings:
@@ -54,7 +54,7 @@ def open_logbook(
     """The settings and the logbook for ``log`` and ``known``. Without either, PyArrow is not loaded."""
     if log is None and known is None:
         return settings, None
-    from mlcc_ray.logs.logbook import Logbook
+    from mlcc_ray.storage.log_sync import Logbook
 
     logbook = Logbook(settings, saved, log, known, constraints)
     return logbook.settings, logbook

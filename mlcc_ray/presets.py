@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mlcc_ray import layers, rules
-from mlcc_ray._checks import one_of
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import one_of
+from mlcc_ray.algorithm import MLCC
+from mlcc_ray.auto.portfolio import Portfolio
 from mlcc_ray.layers import (
     CMAES,
     EPSDE,
@@ -42,7 +43,6 @@ from mlcc_ray.rules import (
     RootLog,
     WinnerQueue,
 )
-from mlcc_ray.rules.auto.portfolio import Portfolio
 
 
 @dataclass(frozen=True)

@@ -38,10 +38,10 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_configure():
-    from mlcc_ray import _compiling
+    from mlcc_ray._support import compiling
 
-    _compiling.PATIENCE = 3600  # Which test first needs a kernel is chance.
+    compiling.PATIENCE = 3600  # Which test first needs a kernel is chance.
     # Under PYTHONDONTWRITEBYTECODE, every process that a test starts would compile the package's source again.
-    compileall.compile_dir(os.path.dirname(_compiling.__file__), quiet=2)
+    compileall.compile_dir(os.path.dirname(os.path.dirname(compiling.__file__)), quiet=2)
     # A shell starts background jobs with Ctrl-C ignored, and the tests that send it would wait for ever.
     signal.signal(signal.SIGINT, signal.default_int_handler)

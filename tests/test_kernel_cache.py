@@ -13,7 +13,7 @@ import pytest
 from numba.extending import is_jitted
 
 import mlcc_ray
-from mlcc_ray._fingerprint import fingerprint
+from mlcc_ray._support.fingerprint import fingerprint
 
 FILES = {
     "numbers": """
@@ -106,8 +106,8 @@ def toy(tmp_path):
     """A package with its own copy of the decorators, which spares each process the import of the rest."""
     folder, source = tmp_path / "toy", Path(mlcc_ray.__file__).parent
     folder.mkdir()
-    shutil.copy(source / "_fingerprint.py", folder)
-    decorators = (source / "_jit.py").read_text().replace("from mlcc_ray.", "from toy.")
+    shutil.copy(source / "_support" / "fingerprint.py", folder)
+    decorators = (source / "_support" / "jit.py").read_text().replace("from mlcc_ray._support.", "from toy.")
     for name, text in (FILES | {"jit": decorators, "__init__": ""}).items():
         (folder / f"{name}.py").write_text(text)
     return folder

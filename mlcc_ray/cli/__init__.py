@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mlcc_ray._version import __version__
+from mlcc_ray._support.version import __version__
 from mlcc_ray.cli import cluster, listing, merge, report, reproduce, run, status, sweep
 
 app = typer.Typer(

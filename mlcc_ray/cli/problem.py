@@ -5,7 +5,7 @@ import math
 import re
 from typing import Any
 
-from mlcc_ray._checks import one_of, whole_number
+from mlcc_ray._support.checks import one_of, whole_number
 from mlcc_ray.cli.loading import load_object
 
 Words = list[str] | None

@@ -56,10 +56,10 @@ def command(
 
     One run is saved as a `.html` page with plots, as `.md` or `.txt` without them, or as a file for each plot.
     """
-    from mlcc_ray.experiments.looking.view import is_run
-    from mlcc_ray.experiments.reporting.files import local_path
+    from mlcc_ray.analysis.documents.files import local_path
+    from mlcc_ray.analysis.documents.render_text import show
+    from mlcc_ray.analysis.view import is_run
     from mlcc_ray.experiments.reporting.formats.export import export_target
-    from mlcc_ray.experiments.reporting.render_text import show
     from mlcc_ray.experiments.reporting.report import SUFFIXES, document_of, report
 
     if runs := [path for path in paths if is_run(path)]:
@@ -94,10 +94,10 @@ def command(
 
 
 def _show_run(path: str, save: list[str]) -> None:
-    from mlcc_ray.experiments.looking import page
-    from mlcc_ray.experiments.looking.view import read_run
-    from mlcc_ray.experiments.reporting.files import local_path
-    from mlcc_ray.experiments.reporting.render_text import show
+    from mlcc_ray.analysis import page
+    from mlcc_ray.analysis.documents.files import local_path
+    from mlcc_ray.analysis.documents.render_text import show
+    from mlcc_ray.analysis.view import read_run
 
     targets, view = [local_path("--save", target, page.SUFFIXES) for target in save], read_run(path)
     try:

@@ -41,13 +41,13 @@ def command(
     document, or else into the current folder. `--no-run` leaves figures out. The output ends with a verdict on each
     published column that the tables use.
     """
-    from mlcc_ray._checks import one_of
+    from mlcc_ray._support.checks import one_of
+    from mlcc_ray.analysis.documents import files
+    from mlcc_ray.analysis.documents.canvas import require_matplotlib
+    from mlcc_ray.analysis.documents.render_text import show
     from mlcc_ray.experiments.paper.published import load_published
     from mlcc_ray.experiments.paper.reproduction import Reproduction
     from mlcc_ray.experiments.paper.scope import Scope, find_experiments
-    from mlcc_ray.experiments.reporting import files
-    from mlcc_ray.experiments.reporting.plots.canvas import require_matplotlib
-    from mlcc_ray.experiments.reporting.render_text import show
     from mlcc_ray.experiments.reporting.runs import Runs
     from mlcc_ray.experiments.sweeps.sweep import run_plan
     from mlcc_ray.runtime.ray.session import available_cpus

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
-from mlcc_ray._checks import whole_number
+from mlcc_ray._support.checks import whole_number
 from mlcc_ray.cli.loading import load_object
 from mlcc_ray.cli.problem import Words, problem_of, starting_point
 from mlcc_ray.cli.summary import facts_of, summary

@@ -14,8 +14,8 @@ def command(
 
     For a sweep it lists the first 20 failures. A run's time left assumes its pace since it last started.
     """
-    from mlcc_ray.experiments.looking import page, view
-    from mlcc_ray.experiments.reporting.render_text import show
+    from mlcc_ray.analysis import page, view
+    from mlcc_ray.analysis.documents.render_text import show
 
     file = Path(path).expanduser()
     if view.is_run(path) or (file.suffix.lower() == ".csv" and not file.is_dir() and "://" not in path):
@@ -29,7 +29,8 @@ def _show_sweep(folder: str) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from mlcc_ray.experiments.sweeps.status import duration, read_status
+    from mlcc_ray._support.text import duration
+    from mlcc_ray.experiments.sweeps.status import read_status
 
     status = read_status(folder)
     console = Console(markup=False, emoji=False, highlight=False)

@@ -22,7 +22,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from mlcc_ray._checks import flag, nearest
+from mlcc_ray._support.checks import flag, nearest
 from mlcc_ray.api import run
 from mlcc_ray.programs.program import Program
 from mlcc_ray.space.parameters import Choice, Integer, Parameter, Real

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
-from mlcc_ray._values import reals
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.values import reals
 from mlcc_ray.space.limits import Reading, at_most_zero, widened
 from mlcc_ray.space.returned import Form, Returned, joined
 
@@ -17,6 +17,7 @@ from mlcc_ray.space.returned import Form, Returned, joined
 class Batch(Stateful):
     """A first population or a generation's trials, with the values that have come in so far."""
 
+    _stored = "points targets rivals counts is_cut known values table sources origins paid recalled is_spare"
     rebuilt = ("size", "asked", "layers")
 
     asked: Floats | None = None

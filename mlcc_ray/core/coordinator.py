@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import whole_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import whole_number
+from mlcc_ray._support.state import note_start
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import repeats
 from mlcc_ray.core.batch import Batch, told_constraints, told_values
+from mlcc_ray.core.details import Note
 from mlcc_ray.core.flow import Flow, Ticket
-from mlcc_ray.core.parts import note_start
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.point_index import NEW
 from mlcc_ray.core.population import Population
+from mlcc_ray.core.record import NO_LAYER
+from mlcc_ray.core.result import Result, make_result
+from mlcc_ray.core.rows import Evaluations, Rows, constraint_names, snapshot
 from mlcc_ray.core.search import Search
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import InlineTeam, Team
-from mlcc_ray.records.details import Note
-from mlcc_ray.records.evaluations import NO_LAYER
-from mlcc_ray.records.ledger import Ledger
-from mlcc_ray.records.memory import NEW
-from mlcc_ray.records.result import Result, make_result
-from mlcc_ray.records.rows import Evaluations, Rows, constraint_names, snapshot
-from mlcc_ray.records.trace import Trace
+from mlcc_ray.core.trace import Trace
 
 DRY_BATCHES = 10
 """A search is over after this many batches in a row whose points were all known."""

@@ -7,8 +7,8 @@ these are Deb's (2000) feasibility rules.
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 
 STARTING_QUANTILE = 0.2
 CAPPING_QUANTILE = 0.8

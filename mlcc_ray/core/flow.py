@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import repeats
 from mlcc_ray.core.batch import Batch
 from mlcc_ray.core.population import Population
-from mlcc_ray.records.evaluations import NO_LAYER
+from mlcc_ray.core.record import NO_LAYER
 from mlcc_ray.space.limits import widened
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
-from mlcc_ray._values import reals
+from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.values import reals
 from mlcc_ray.core.layer import Proposal, Setup
 from mlcc_ray.core.selection import Contest
 

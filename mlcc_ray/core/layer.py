@@ -1,15 +1,16 @@
 """The protocol between the coordinator and a layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.parts import Part
 
 if TYPE_CHECKING:
-    from mlcc_ray.records.evaluations import Record
+    from mlcc_ray.core.record import Record
 
 
 @dataclass(slots=True)
@@ -32,6 +33,14 @@ class Setup:
     """How many points the caller evaluates at once, if it has said so."""
     noisy: bool = False
     """Whether the caller has said that the same point gives different values."""
+    _canonical: Callable[[Floats], Floats] | None = None
+
+    def canonical(self, points: Floats) -> Floats:
+        """Return (n, D) points as the record would hold them: with whole integers and one option of each choice.
+
+        The objective cannot tell a point from its canonical form. The result may be ``points`` itself.
+        """
+        return points if self._canonical is None else self._canonical(points)
 
 
 @dataclass(slots=True)
@@ -124,6 +133,7 @@ class Layer(Part):
     ``self.CR``, a run with ``trace=True`` records the successful ones.
     """
 
+    _stored = "rng"
     label: ClassVar[str] = ""
     """The layer's name in results; by default its class name in lower case."""
     min_population: ClassVar[int] = 4

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Ints
+from mlcc_ray._support.state import is_built_in
+from mlcc_ray._support.types import Ints
 from mlcc_ray.core.layer import Layer, View
-from mlcc_ray.core.parts import is_built_in
 
 
 class Notes:

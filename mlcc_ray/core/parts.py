@@ -1,85 +1,18 @@
-"""What layers and rules have in common: options that are checked and described, and state that is saved."""
+"""What layers and rules have in common: options that are checked, copied and described."""
 
 import copy
 import dataclasses
 import hashlib
 import numbers
-from collections.abc import Iterator
-from types import FunctionType, MethodType
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import flag
-from mlcc_ray._content import digest
-from mlcc_ray.records.container import storable
+from mlcc_ray._support.checks import flag
+from mlcc_ray._support.content import digest
+from mlcc_ray._support.state import Stateful, is_built_in
 
 _PLAIN = frozenset({bool, int, float, str, type(None)})
-
-
-class Stateful:
-    """An object whose attributes are its state: arrays, plain values, generators and other such objects.
-
-    Any other attribute is handed on too, for the checkpoint to refuse by name, unless :func:`note_start`
-    knows that starting the object again brings it back.
-    """
-
-    __slots__ = ("__dict__", "__weakref__", "_at_start")
-    rebuilt: ClassVar[tuple[str, ...]] = ("setup",)
-    """Attributes that are no part of the state."""
-
-    def get_state(self) -> dict[str, Any]:
-        """Return what a checkpoint must keep."""
-        kind, at_start, state = type(self), getattr(self, "_at_start", None), {}
-        converts = kind.get_state is not Stateful.get_state or kind.set_state is not Stateful.set_state
-        for name, value in _attributes(self):
-            if isinstance(value, Stateful) and (at_start is None or at_start.get(name) is type(value)):
-                state[name] = value.get_state()
-            elif (
-                at_start is None
-                or storable(value)
-                or (not (converts and callable(value)) and at_start.get(name) != _trace_of(value))
-            ):
-                state[name] = value
-        return state
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        """Take over what :meth:`get_state` returned. The object has been started as usual."""
-        for name, value in state.items():
-            current = getattr(self, name, None)
-            if isinstance(current, Stateful) and isinstance(value, dict):
-                current.set_state(value)
-            else:
-                setattr(self, name, value)
-
-
-def note_start(owner: Stateful) -> None:
-    """Remember what a user's object holds just after its start, as far as a checkpoint could not keep it."""
-    if is_built_in(owner) or hasattr(owner, "_at_start"):
-        return
-    owner._at_start = at_start = {}  # type: ignore[attr-defined]
-    for name, value in _attributes(owner):
-        if isinstance(value, Stateful):
-            at_start[name] = type(value)
-            note_start(value)
-        elif not storable(value):
-            at_start[name] = _trace_of(value)
-
-
-def _trace_of(value: Any) -> Any:
-    """Something that changes when ``value`` does. Code has no state but its owner's, which is saved there."""
-    owner = getattr(value, "__self__", None)
-    if isinstance(value, FunctionType) or isinstance(owner, Stateful | np.random.Generator):
-        return value.__func__ if isinstance(value, MethodType) else value
-    return digest(value).text
-
-
-def _attributes(owner: Stateful) -> Iterator[tuple[str, Any]]:
-    left_out = owner.rebuilt + (_built_in_options(owner) if is_built_in(owner) else ())
-    slots = [name for kind in type(owner).__mro__ if kind is not Stateful for name in vars(kind).get("__slots__", ())]
-    for name in [*vars(owner), *slots]:
-        if name not in left_out and hasattr(owner, name):
-            yield name, getattr(owner, name)
 
 
 class Part(Stateful):
@@ -128,21 +61,13 @@ def fresh(part: Any) -> Any:
     return own
 
 
-def is_built_in(part: object) -> bool:
-    return type(part).__module__.startswith("mlcc_ray.")
-
-
-def _built_in_class(part: Stateful) -> Any:
+def _built_in_class(part: Part) -> Any:
     return next(kind for kind in type(part).__mro__ if kind.__module__.startswith("mlcc_ray."))
 
 
-def _built_in_fields(part: Stateful) -> tuple[dataclasses.Field[Any], ...]:
+def _built_in_fields(part: Part) -> tuple[dataclasses.Field[Any], ...]:
     kind = _built_in_class(part)
-    return dataclasses.fields(kind) if dataclasses.is_dataclass(kind) and isinstance(part, Part) else ()
-
-
-def _built_in_options(part: Stateful) -> tuple[str, ...]:
-    return tuple(field.name for field in _built_in_fields(part))
+    return dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
 
 
 _CONTENT = " with content "

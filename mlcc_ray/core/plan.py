@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Layer
 from mlcc_ray.core.parts import Part
 
 if TYPE_CHECKING:
+    from mlcc_ray.core.ledger import Ledger
+    from mlcc_ray.core.protocols import Assignment, FixedSize
     from mlcc_ray.core.search import Search
     from mlcc_ray.core.settings import Settings
-    from mlcc_ray.records.ledger import Ledger
-    from mlcc_ray.rules.assignment import Assignment
-    from mlcc_ray.rules.sizing import FixedSize
 
 
 class Subspace(NamedTuple):
@@ -69,6 +68,7 @@ class Plan(Part):
     Its attributes are saved like a layer's. A resumed run sets them and asks for the :meth:`current` stage again.
     """
 
+    _stored = "number left seeds"
     rebuilt = ("settings",)
     reads_record: ClassVar[bool] = False
     """Whether it, or an assignment that it chooses, needs the latest rows of the record."""

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.feasibility import scores
-from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.selection import Contest
 
 FEW = 160
@@ -18,6 +18,7 @@ FEW = 160
 class Population(Stateful):
     """Points with their values and, under constraints, violations."""
 
+    _stored = "points values violations"
     rebuilt = ("constraints",)
 
     def __init__(self, points: Floats, values: Floats, violations: Floats | None, constraints: Any = None) -> None:

@@ -4,12 +4,12 @@ from collections.abc import Container
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.batch import Batch
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.point_index import NEW
 from mlcc_ray.core.population import Population
 from mlcc_ray.core.settings import Settings
-from mlcc_ray.records.ledger import Ledger
-from mlcc_ray.records.memory import NEW
 
 TRIES = 256
 """Random points among which unknown ones are sought, before a finite space is listed."""

@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import whole_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import whole_number
+from mlcc_ray._support.state import Stateful, is_built_in, note_start
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import guards
 from mlcc_ray.core.batch import Batch, stacked
 from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
-from mlcc_ray.core.parts import Stateful, fresh, is_built_in, note_start
+from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.plan import Stage
 from mlcc_ray.core.population import Population, best_rows, rank
+from mlcc_ray.core.protocols import FixedSize
+from mlcc_ray.core.record import Record
 from mlcc_ray.core.selection import Contest, judge
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import Team
-from mlcc_ray.records.evaluations import Record
-from mlcc_ray.records.trace import Trace
-from mlcc_ray.rules.sizing import FixedSize
+from mlcc_ray.core.trace import Trace
 from mlcc_ray.space.box import uniform_points
 
 _COUNTS = ("budget", "generation", "spent", "first_tolerance", "tolerance", "first_values")
@@ -52,6 +53,8 @@ class Search:
         )
         generations = self.sizing.generations(stage.size, stage.budget)
         self.setup = Setup(lower, upper, stage.size, generations, integers, variables, settings.workers, settings.noisy)  # type: ignore[arg-type]
+        if stage.within is None:
+            self.setup._canonical = space.rounded
         seed = np.random.SeedSequence(settings.seed, spawn_key=(0, number) if number else ())
         self.first_seed, own_seed, *layer_seeds = seed.spawn(2 + len(layers))
         self.assignment.start(guards.copied(self.setup), len(layers), np.random.default_rng(own_seed))

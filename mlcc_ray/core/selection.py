@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Bools, Floats, Ints
 
 LARGEST_GAIN = 1e300
 """Gains are capped, so that a population's worth of them has a finite sum."""

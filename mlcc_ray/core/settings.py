@@ -7,22 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import flag, real_number, whole_number
-from mlcc_ray._types import Floats
-from mlcc_ray._values import reals
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import flag, real_number, whole_number
+from mlcc_ray._support.types import Floats
+from mlcc_ray._support.values import reals
 from mlcc_ray.core.layer import label_of
-from mlcc_ray.rules.sizing import FEWEST_GENERATIONS, most_members
+from mlcc_ray.core.protocols import Algorithm
 from mlcc_ray.space.box import Space, make_space
 
 EVALS_PER_DIM = 10_000
 MAX_EVALS = 10**15
+MAX_POPULATION = 1_000_000
+MAX_COORDINATES = 50_000_000
+"""The most numbers in a population: 400 MB, of which a run holds several copies."""
+FEWEST_GENERATIONS = 10
+"""A default population is cut until the budget pays for this many generations."""
+
+
+def most_members(dim: int) -> int:
+    return min(MAX_POPULATION, MAX_COORDINATES // dim)
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
     space: Space
-    algorithm: MLCC
+    algorithm: Algorithm
     description: dict[str, Any]
     """The algorithm as it was before the run could change anything that its options refer to."""
     max_evals: int
@@ -58,7 +66,7 @@ class Settings:
 
 def check_settings(
     bounds: Any,
-    algorithm: MLCC,
+    algorithm: Algorithm,
     *,
     max_evals: int | None = None,
     population_size: int | None = None,
@@ -113,7 +121,7 @@ def _tolerance(given: Any) -> Floats:
     raise ValueError(f"equality_tolerance={given!r} is not allowed. Use a number of at least 0, or one per equality.")
 
 
-def _population(algorithm: MLCC, asked: int | None, dim: int, budget: int, starts: int, fewest: int) -> int:
+def _population(algorithm: Algorithm, asked: int | None, dim: int, budget: int, starts: int, fewest: int) -> int:
     neediest = max(algorithm.layers, key=lambda layer: layer.min_population)
     least, most = neediest.min_population, most_members(dim)
     if asked is None:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mlcc_ray._jit import inner
+from mlcc_ray._support.jit import inner
 
 Stream = NDArray[np.uint64]
 STEP = np.uint64(0x9E3779B97F4A7C15)

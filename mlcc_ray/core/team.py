@@ -8,12 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.state import is_built_in, note_start
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import guards
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View, label_of
 from mlcc_ray.core.notes import Notes
-from mlcc_ray.core.parts import fresh, is_built_in, note_start
-from mlcc_ray.records.evaluations import Record
+from mlcc_ray.core.parts import fresh
+from mlcc_ray.core.record import Record
 
 
 class Seat:

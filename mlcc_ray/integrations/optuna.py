@@ -20,8 +20,8 @@ try:
 except ImportError as error:
     raise ImportError("MLCCSampler needs Optuna: install the extra 'optuna', or `pip install optuna`.") from error
 
-from mlcc_ray._checks import flag, whole_number
-from mlcc_ray._warn import warn
+from mlcc_ray._support.checks import flag, whole_number
+from mlcc_ray._support.warn import warn
 from mlcc_ray.optimizer import Optimizer
 from mlcc_ray.space.parameters import Choice, Integer, Parameter, Real
 

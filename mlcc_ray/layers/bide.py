@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.shared.base import PBestLayer
 from mlcc_ray.layers.shared.parameters import Bimodal
@@ -16,6 +16,8 @@ class BiDE(PBestLayer):
 
     As in the authors' program, a CR drawn at or below 0 becomes 0.1 rather than 0.
     """
+
+    _stored = "memory F CR"
 
     archive: str = "winners"
 

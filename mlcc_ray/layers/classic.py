@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import one_of, real_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import one_of, real_number
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import View
 from mlcc_ray.layers.shared.base import CompiledLayer
 from mlcc_ray.layers.shared.operators import redraw
@@ -18,6 +18,7 @@ class ClassicDE(CompiledLayer):
     A coordinate outside the box is drawn anew. The defaults are those of the MLCC paper's figure 3.
     """
 
+    _stored = "F CR"
     label = "de"
 
     base: str = "rand"

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from mlcc_ray._jit import inner, loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View
 from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.layers.shared.gaussian import Gaussian
@@ -27,6 +27,7 @@ class CMAES(Layer):
     evaluated on the boundary, and ranked lower the farther out it was.
     """
 
+    _stored = "free gaussian placed z excess generation"
     label = "cma-es"
     per_trial: ClassVar[tuple[str, ...]] = ("z", "excess")
 

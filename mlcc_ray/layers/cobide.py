@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import real_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import real_number
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.shared.base import CompiledLayer
 from mlcc_ray.layers.shared.blas import one_thread
@@ -23,6 +23,7 @@ class CoBiDE(CompiledLayer):
     or below 0 becomes 0.1.
     """
 
+    _stored = "memory F CR"
     max_dim = 5000
 
     eigen_probability: float = 0.4

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import View
 from mlcc_ray.layers.shared.base import CompiledLayer
 from mlcc_ray.layers.shared.donors import distinct_donors
@@ -24,6 +24,7 @@ class CoDE(CompiledLayer):
     donors with replacement, and the first factor of rand/2 is uniform.
     """
 
+    _stored = "F CR"
     min_population = 6
 
     def propose(self, view: View, targets: Ints) -> Floats:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import STEP, Stream, scramble
 from mlcc_ray.layers.shared.base import CompiledLayer
@@ -29,6 +29,7 @@ class EPSDE(CompiledLayer):
     F, with deviation 0.001, is a sum of four uniform draws rather than a normal one.
     """
 
+    _stored = "winning failure_rates settings noted F CR"
     per_trial = ("F", "CR", "settings", "noted")
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:

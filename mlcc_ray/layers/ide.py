@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import one_of
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import one_of
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, normal, uniform
 from mlcc_ray.layers.shared.base import CompiledLayer
@@ -28,6 +28,7 @@ class IDE(CompiledLayer):
     suits multimodal problems. The three options take ``"released"``, the MLCC authors' program, or ``"printed"``.
     """
 
+    _stored = "late stalled generation size F CR"
     min_population = 5
 
     operator: str = "released"

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import real_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import real_number
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.shade import check_history
 from mlcc_ray.layers.shared.base import PBestLayer
@@ -18,6 +18,8 @@ class JADE(PBestLayer):
 
     F starts at 0.7 as in the MLCC paper; the original has 0.5. The archive does not look for duplicates.
     """
+
+    _stored = "memory F CR"
 
     p: float = 0.05
     """The share of the population that pbest is drawn from."""

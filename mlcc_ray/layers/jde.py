@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.shared.base import CompiledLayer
 from mlcc_ray.layers.shared.operators import reflect
@@ -17,6 +17,8 @@ class JDE(CompiledLayer):
     A trial tries a new F, and a new CR, each with probability 0.1; a member adopts those of an accepted
     trial. Coordinates are reflected at the bounds.
     """
+
+    _stored = "member_F member_CR F CR"
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.shade import SHADE
 from mlcc_ray.layers.shared.parameters import SuccessHistory

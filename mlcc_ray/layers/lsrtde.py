@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import inner, loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers.shared.base import CompiledLayer
@@ -31,6 +31,7 @@ class LSRTDE(CompiledLayer):
     a target once, and a generation is one batch. That program also draws a again if it has the target's row number.
     """
 
+    _stored = "memory success_rate F CR"
     label = "l-srtde"
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import one_of, whole_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import one_of, whole_number
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.population import rank
 from mlcc_ray.layers.ide import IDE
@@ -23,6 +23,7 @@ class MIDE(IDE):
     on its own ``memory_size=None, history="shade"``, which does not.
     """
 
+    _stored = "memory"
     label = "m-ide"
 
     memory_size: int | None = 5

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers.shared.archive import Archive
@@ -31,6 +31,7 @@ class MPEDE(CompiledLayer):
     best point at its start; and the archive gets the displaced member, not the copy.
     """
 
+    _stored = "store to_pbest to_rand rand leader gains costs rounds strategies F CR archiving"
     min_population = 9
     per_trial = ("F", "CR", "strategies")
 

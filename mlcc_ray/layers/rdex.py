@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import real_number
-from mlcc_ray._jit import inner, loop
-from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray._support.checks import real_number
+from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, cauchy, uniform
 from mlcc_ray.layers.lsrtde import LSRTDE
@@ -27,6 +27,7 @@ class RDEx(LSRTDE):
     each variable's width, so that it does not depend on units.
     """
 
+    _stored = "ordered_rate ordered"
     label = "rdex"
     per_trial = ("F", "CR", "ordered")
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers.shared.base import CompiledLayer
@@ -28,6 +28,7 @@ class SaDE(CompiledLayer):
     its own successes. Follows the authors' program, in which a donor may be the target.
     """
 
+    _stored = "chances centres good_CR good_counts record rounds strategies CR F"
     min_population = 5
     per_trial = ("F", "CR", "strategies")
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import real_number, whole_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import real_number, whole_number
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.shared.base import PBestLayer
 from mlcc_ray.layers.shared.parameters import SuccessHistory
@@ -18,6 +18,8 @@ class SHADE(PBestLayer):
     Converges fast, and is strongest on unimodal and separable problems. The defaults are those of the
     MLCC authors' program; the original archives parents and starts F at 0.5.
     """
+
+    _stored = "memory F CR"
 
     archive: str = "winners"
     memory_size: int | None = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import View
 from mlcc_ray.layers.shared.base import CompiledLayer
 from mlcc_ray.layers.shared.operators import redraw
@@ -18,6 +18,8 @@ class SinDE(CompiledLayer):
     The schedule, a sine of frequency 0.25 per generation, comes from secondary sources. A coordinate
     outside the box is drawn anew, which is our choice.
     """
+
+    _stored = "F CR"
 
     def propose(self, view: View, targets: Ints) -> Floats:
         amplitude = min(view.generation / max(self.setup.generations - 1, 1), 1)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mlcc_ray._jit import kernel
+from mlcc_ray._support.jit import kernel
 from mlcc_ray.problems.elementary import cos, exp, inlined, log, sin_squared
 from mlcc_ray.problems.lanes import CAPACITY, Lanes, Vector, fabs, floor, fma, full, rint, sqrt, where
 

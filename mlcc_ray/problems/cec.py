@@ -22,8 +22,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mlcc_ray._checks import whole_number
-from mlcc_ray._types import Floats
+from mlcc_ray._support.checks import whole_number
+from mlcc_ray._support.types import Floats
 from mlcc_ray.problems import data
 from mlcc_ray.problems.bases import SCALES
 from mlcc_ray.problems.evaluator import Component, Evaluator, Term

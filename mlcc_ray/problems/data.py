@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 
 VARIABLE = "MLCC_RAY_CEC_DATA"
 

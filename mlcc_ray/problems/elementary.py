@@ -5,7 +5,7 @@ Angles are counted in turns or half turns, which makes their reduction exact at 
 
 import math
 
-from mlcc_ray._jit import kernel
+from mlcc_ray._support.jit import kernel
 from mlcc_ray.problems.lanes import Lanes, exponent_field, fabs, fma, polynomial, power_of_two, rint, where
 
 inlined = kernel(forceinline=True, no_cpython_wrapper=True)

@@ -13,8 +13,8 @@ import numba
 import numpy as np
 from numba import types
 
-from mlcc_ray._jit import kernel
-from mlcc_ray._types import Floats
+from mlcc_ray._support.jit import kernel
+from mlcc_ray._support.types import Floats
 from mlcc_ray.problems import bases
 from mlcc_ray.problems.elementary import exp, inlined
 from mlcc_ray.problems.lanes import (

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import real_number
-from mlcc_ray._types import Floats
-from mlcc_ray._values import reals
+from mlcc_ray._support.checks import real_number
+from mlcc_ray._support.types import Floats
+from mlcc_ray._support.values import reals
 
 
 class Problem:

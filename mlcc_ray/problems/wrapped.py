@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import whole_number
-from mlcc_ray._optional import optional
-from mlcc_ray._types import Floats
+from mlcc_ray._support.checks import whole_number
+from mlcc_ray._support.optional import optional
+from mlcc_ray._support.types import Floats
 from mlcc_ray.problems.problem import Problem
 
 EQUALITY_TOLERANCE = 1e-4

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from mlcc_ray._checks import nearest
+from mlcc_ray._support.checks import nearest
 from mlcc_ray.tables.sheets import decode_text
 
 MOST_BYTES = 100 * 2**20

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import real_number, whole_number
-from mlcc_ray._content import digest
-from mlcc_ray._warn import warn
+from mlcc_ray._support.checks import real_number, whole_number
+from mlcc_ray._support.content import digest
+from mlcc_ray._support.warn import warn
 from mlcc_ray.programs import warden
 from mlcc_ray.programs.inputs import PLACEHOLDER, filled, inner_name, is_inner, read_inputs, used_names
 from mlcc_ray.programs.outputs import NoResult, checked_patterns, end_of, read_output

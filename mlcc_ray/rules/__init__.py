@@ -1,10 +1,11 @@
 """The coordinator's replaceable rules, for ``MLCC(assignment=..., survival=..., sizing=..., restarts=...)``."""
 
-from mlcc_ray.rules.assignment import HDE, IPLS, Assignment, Reinforce
-from mlcc_ray.rules.auto.campaign import Campaign
+from mlcc_ray.core.protocols import Assignment, FixedSize, Survival
+from mlcc_ray.rules.assignment import HDE, IPLS, Reinforce
+from mlcc_ray.rules.campaign import Campaign
 from mlcc_ray.rules.restarts import Restarts
-from mlcc_ray.rules.sizing import FixedSize, LinearShrink, Logarithmic, PerDimension, RootLog
-from mlcc_ray.rules.survival import OneToOne, Survival, WinnerQueue
+from mlcc_ray.rules.sizing import LinearShrink, Logarithmic, PerDimension, RootLog
+from mlcc_ray.rules.survival import OneToOne, WinnerQueue
 
 __all__ = [
     "HDE",

@@ -5,38 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import one_of, real_number, whole_number
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Bools, Ints
+from mlcc_ray._support.checks import one_of, real_number, whole_number
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Bools, Ints
 from mlcc_ray.core.layer import Setup, View
-from mlcc_ray.core.parts import Part
+from mlcc_ray.core.protocols import Assignment
 from mlcc_ray.core.selection import Contest
 from mlcc_ray.core.stream import Stream, below, new_stream
-
-
-class Assignment(Part):
-    """The rule that gives each layer its targets."""
-
-    def start(self, setup: Setup, layers: int, rng: np.random.Generator) -> None:
-        self.layers = layers
-        self.rng = rng
-
-    def assign(self, view: View) -> list[Ints]:
-        """Return the targets of each layer. At least one layer must have some."""
-        raise NotImplementedError
-
-    def declined(self, layers: list[int]) -> bool:
-        """Learn that these layers, which had all the targets, proposed nothing. Return True to assign again.
-
-        Otherwise the search is over.
-        """
-        return False
-
-    def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
-        """Learn that the trials ``winners`` took the ``rows`` of the population."""
-
-    def keep(self, survivors: Ints) -> None:
-        """Follow a shrinking population."""
 
 
 @dataclass
@@ -46,6 +21,8 @@ class IPLS(Assignment):
     A member prefers the layer that last improved it, until that layer fails. Zhang et al. (2019), section 3;
     the line numbers below are those of its Algorithm 3.
     """
+
+    _stored = "stream scope preferences last_winner served draws"
 
     failure_rule: str = "leave-last-winner"
     """What a failure does. ``"leave-last-winner"``: prefer any layer but the one that last improved the
@@ -182,6 +159,8 @@ class HDE(Assignment):
     This is a **reconstruction** of the hybrid framework of Li et al. (2016) from its description in the
     MLCC paper, which lists no constants. Neither the rule's details nor the defaults are verified.
     """
+
+    _stored = "running poor best"
 
     threshold: float = 0.05
     """A generation is poor if the best value falls by less than this share of its magnitude."""

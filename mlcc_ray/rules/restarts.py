@@ -4,18 +4,20 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from mlcc_ray._checks import real_number
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.checks import real_number
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.core.plan import Plan, Stage
 from mlcc_ray.core.population import Population
-from mlcc_ray.rules.sizing import FEWEST_GENERATIONS, FixedSize, most_members, round_half_up
+from mlcc_ray.core.protocols import FixedSize
+from mlcc_ray.core.settings import FEWEST_GENERATIONS, most_members
+from mlcc_ray.rules.sizing import round_half_up
 
 if TYPE_CHECKING:
+    from mlcc_ray.core.ledger import Ledger
     from mlcc_ray.core.search import Search
     from mlcc_ray.core.settings import Settings
-    from mlcc_ray.records.ledger import Ledger
 
 CHECK_EVERY = 4
 """Generations between two looks at the population."""
@@ -28,6 +30,8 @@ PATIENCE = 100
 @dataclass
 class Restarts(Plan):
     """Start afresh on the remaining budget when the population has collapsed or stalled."""
+
+    _stored = "watch"
 
     growth: float = 1.0
     """The factor by which each restart enlarges the population."""
@@ -81,6 +85,8 @@ def fitted(stage: Stage, settings: "Settings", left: int) -> Stage:
 
 class Watch(Stateful):
     """Decides that a search is over."""
+
+    _stored = "to_beat best improved_at"
 
     def __init__(self, to_beat: float) -> None:
         self.to_beat = to_beat

@@ -3,20 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from mlcc_ray._checks import real_number, whole_number
+from mlcc_ray._support.checks import real_number, whole_number
 from mlcc_ray.core.parts import Part
+from mlcc_ray.core.protocols import FixedSize
 
 SMALLEST_DEFAULT = 20
 """Rules such as 5 D give too few members in few dimensions."""
-MAX_POPULATION = 1_000_000
-MAX_COORDINATES = 50_000_000
-"""The most numbers in a population: 400 MB, of which a run holds several copies."""
-FEWEST_GENERATIONS = 10
-"""A default population is cut until the budget pays for this many generations."""
-
-
-def most_members(dim: int) -> int:
-    return min(MAX_POPULATION, MAX_COORDINATES // dim)
 
 
 def round_half_up(number: float) -> int:
@@ -59,18 +51,6 @@ class Logarithmic(PerDimension):
     def members(self, dim: int) -> int:
         size = max(6, int(self.factor * math.log(dim) + self.plus))
         return size + size % 2
-
-
-@dataclass
-class FixedSize(Part):
-    """The population keeps its size. A subclass may shrink it, and the worst members are then dropped."""
-
-    def size(self, initial: int, progress: float) -> int:
-        """The size once the share ``progress`` of the budget is spent."""
-        return initial
-
-    def generations(self, initial: int, max_evals: int) -> int:
-        return max(1, max_evals // initial)
 
 
 @dataclass

@@ -1,31 +1,13 @@
 """Which trials enter the population, and where."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Ints
-from mlcc_ray.core.parts import Part
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Ints
+from mlcc_ray.core.protocols import Survival
 from mlcc_ray.core.selection import Contest
-
-
-@dataclass
-class Survival(Part):
-    """The rule that places accepted trials. With ``accept_ties``, a trial as good as its target is accepted."""
-
-    loses_members: ClassVar[bool] = False
-    """Whether a winner may push out a better point. The coordinator then keeps the best ones as an elite."""
-
-    accept_ties: bool = False
-
-    def start(self) -> None:
-        """Prepare for a search."""
-
-    def place(self, contest: Contest) -> tuple[Ints, Ints]:
-        """Return the trials that survive, and the distinct rows of the population that they take."""
-        raise NotImplementedError
 
 
 @dataclass
@@ -44,6 +26,7 @@ class WinnerQueue(Survival):
     L-SRTDE (Stanovov and Semenkin 2024), applied once per generation rather than after each trial.
     """
 
+    _stored = "oldest"
     loses_members = True
 
     accept_ties: bool = True

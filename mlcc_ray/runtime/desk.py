@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.records.details import Note
-from mlcc_ray.records.result import Result
+from mlcc_ray.core.details import Note
+from mlcc_ray.core.result import Result
 from mlcc_ray.runtime.handout import Handout
 from mlcc_ray.runtime.objective import Outcome
 from mlcc_ray.runtime.outage import RETRIAL, Answer, Streak

@@ -11,24 +11,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlcc_ray._warn import warn
+from mlcc_ray._support.warn import warn
 from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.result import MESSAGES, Result, name_point
+from mlcc_ray.core.rows import About, Evaluations, Rows
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.programs.program import Program
-from mlcc_ray.records import checkpoint
-from mlcc_ray.records.identity import Identity
-from mlcc_ray.records.result import MESSAGES, Result, name_point
-from mlcc_ray.records.rows import About, Evaluations, Rows
-from mlcc_ray.records.session import Session, begin_session
 from mlcc_ray.runtime.desk import Report
+from mlcc_ray.runtime.identity import Identity
 from mlcc_ray.runtime.job import Job
 from mlcc_ray.runtime.mover import Mover
 from mlcc_ray.runtime.objective import SLICE
 from mlcc_ray.runtime.options import Options
 from mlcc_ray.runtime.progress import Display
+from mlcc_ray.storage import checkpoint
+from mlcc_ray.storage.session import Session, begin_session
 
 if TYPE_CHECKING:
-    from mlcc_ray.logs.logbook import Logbook
+    from mlcc_ray.storage.log_sync import Logbook
 
 SAVE_INTERVAL = 1.0
 SAVE_SHARE = 0.03

@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Any, Protocol
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.runtime.objective import Objective, Outcome
 from mlcc_ray.runtime.ray.session import import_ray
 

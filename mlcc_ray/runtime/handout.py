@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.runtime.outage import RETRIAL, SHORTEST_STREAK, Answer, is_unlikely
 

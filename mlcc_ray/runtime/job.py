@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
-from mlcc_ray._warn import warn
+from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.warn import warn
 from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.evaluator import Evaluator, LocalEvaluator
 from mlcc_ray.runtime.objective import SLICE, Outcome

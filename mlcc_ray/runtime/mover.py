@@ -8,14 +8,13 @@ from time import monotonic
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, cast
 
-from mlcc_ray import _compiling
-from mlcc_ray._content import digest
+from mlcc_ray._support import compiling
+from mlcc_ray._support.content import digest
+from mlcc_ray._support.state import Stateful, storable
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray.core.result import Result
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import InlineTeam
-from mlcc_ray.records.container import storable
-from mlcc_ray.records.result import Result
 from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.job import Job
 from mlcc_ray.runtime.options import Options
@@ -37,7 +36,7 @@ TRIP_SECONDS, BYTES_PER_SECOND = 1e-4, 1e9
 class Pace:
     """What messages would cost a run, judged by its latest stretch without any compiling."""
 
-    def __init__(self, settings: Settings, asynchronous: bool, compiling: _compiling.Stopwatch) -> None:
+    def __init__(self, settings: Settings, asynchronous: bool, compiling: compiling.Stopwatch) -> None:
         self.settings, self.asynchronous, self.compiling = settings, asynchronous, compiling
         self.since = self.queued = self.compiled = math.nan
         self.nit = self.nfev = self.reports = 0
@@ -79,7 +78,7 @@ class Mover:
         self.checked = False
         self.actors: RemoteDesk | None = None
         self.cleanup = contextlib.ExitStack()
-        self.pace = Pace(settings, options.asynchronous, self.cleanup.enter_context(_compiling.timed()))
+        self.pace = Pace(settings, options.asynchronous, self.cleanup.enter_context(compiling.timed()))
 
     def step(self, result: Result, deadline: float) -> None:
         """``result`` is that of a report, since which the desk has been told nothing."""

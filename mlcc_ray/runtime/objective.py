@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.runtime.shipping import Failure
 from mlcc_ray.space.names import Parameters
 from mlcc_ray.space.returned import FailedEvaluation, Form, Returned, joined, read_many, read_returned, shown

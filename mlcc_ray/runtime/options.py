@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from mlcc_ray._checks import flag, one_of, real_number, whole_number
-from mlcc_ray.records.result import Result
+from mlcc_ray._support.checks import flag, one_of, real_number, whole_number
+from mlcc_ray.core.result import Result
 
 
 @dataclasses.dataclass

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import Any, NamedTuple
 
-from mlcc_ray._types import Ints
+from mlcc_ray._support.types import Ints
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.records.details import Note
+from mlcc_ray.core.details import Note
 
 RETRIAL = -1
 """The id of a point that is evaluated again, uncounted, to see whether the objective works at all."""

@@ -5,7 +5,7 @@ import sys
 from time import monotonic
 from typing import Any
 
-from mlcc_ray.records.result import Result
+from mlcc_ray.core.result import Result
 
 
 class Display:

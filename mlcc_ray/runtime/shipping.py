@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._warn import warn
+from mlcc_ray._support.warn import warn
 
 _lock = threading.Lock()  # Cloudpickle's list of modules to send by value is global.
 

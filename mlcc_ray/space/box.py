@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.space.names import Parameters, numbered
 from mlcc_ray.space.parameters import MAX_BOUND, Parameter
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mlcc_ray._types import Floats
-from mlcc_ray._values import reals
+from mlcc_ray._support.types import Floats
+from mlcc_ray._support.values import reals
 from mlcc_ray.space.limits import Reading, misses, reading
 from mlcc_ray.space.names import Parameters
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 
 OF_THE_LIMIT = 1e-4
 """An equality's default tolerance, as a share of its limit or, if that is smaller, of how far its values stray."""
@@ -55,6 +55,8 @@ class Limits(Stateful):
     A constraint is met if ``lower <= value <= upper``; an equality is a narrow band. Scales and bands are
     fixed by the first batch in which a constraint leaves its limit, so earlier judgements stay true.
     """
+
+    _stored = "tolerance lower upper slack stated weights fixed weighted"
 
     def __init__(self, tolerance: Any = None) -> None:
         self.tolerance = tolerance

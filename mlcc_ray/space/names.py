@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from mlcc_ray._checks import nearest
-from mlcc_ray._types import Bools, Floats
+from mlcc_ray._support.checks import nearest
+from mlcc_ray._support.types import Bools, Floats
 from mlcc_ray.space.parameters import Choice, Integer, Parameter, Real, as_parameter, is_plain
 
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import flag, nearest, real_number, whole_number
-from mlcc_ray._types import Floats
+from mlcc_ray._support.checks import flag, nearest, real_number, whole_number
+from mlcc_ray._support.types import Floats
 
 MAX_BOUND = 1e300
 """Differences of differences of coordinates must stay finite."""

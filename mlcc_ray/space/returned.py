@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlcc_ray._checks import nearest
-from mlcc_ray._types import Floats
-from mlcc_ray._values import reals
+from mlcc_ray._support.checks import nearest
+from mlcc_ray._support.types import Floats
+from mlcc_ray._support.values import reals
 from mlcc_ray.space.limits import Reading, reading
 
 _LOWER_LIMITS = {"constraints": -math.inf, "equalities": 0.0}

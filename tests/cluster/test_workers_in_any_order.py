@@ -35,7 +35,7 @@ def test_points_overtake_a_slow_one_and_workers_beyond_the_demand_are_given_back
         workers.collect(monotonic() + 1, math.inf)
         assert workers.busy and 0 < workers.idle_share < 1
 
-        workers.crew.fixed = None  # As under workers=-1 on a cluster.
+        workers.group.fixed = None  # As under workers=-1 on a cluster.
         monkeypatch.setattr(module, "SURPLUS_SECONDS", 0)
         workers._review = 0
         wait_until(lambda: workers.collect(monotonic(), math.inf) and workers.size == 1)

@@ -12,7 +12,7 @@ from asktell import assert_same_result, drive
 from mlcc_ray import MLCC, CheckpointError, Layer, Optimizer
 from mlcc_ray.layers import SHADE
 from mlcc_ray.optimizer import make_settings
-from mlcc_ray.records import checkpoint, container
+from mlcc_ray.storage import checkpoint, container
 
 BOX = [(-5, 5)] * 3
 RUN = {"bounds": BOX, "algorithm": "mlcc-si", "max_evals": 500, "population_size": 20, "seed": 1}

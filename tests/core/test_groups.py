@@ -8,8 +8,7 @@ from asktell import assert_same_result, drive, rastrigin, sphere
 
 from mlcc_ray import Optimizer
 from mlcc_ray.presets import PRESETS, resolve
-from mlcc_ray.rules import Campaign
-from mlcc_ray.rules.auto import groups
+from mlcc_ray.rules import Campaign, groups
 from mlcc_ray.space.box import make_space
 
 UNSPLIT = replace(resolve("rdex-cma"), restarts=Campaign(split=False))

@@ -12,10 +12,11 @@ from scipy.interpolate import RBFInterpolator
 
 import mlcc_ray
 from mlcc_ray import MLCC, CheckpointError, Layer, Optimizer, layers, rules
+from mlcc_ray.core import history
+from mlcc_ray.core import record as evaluations
 from mlcc_ray.core.parts import same_description
 from mlcc_ray.core.team import Relay, Seat
 from mlcc_ray.layers import JADE, JDE, SHADE, CoDE, Proposal
-from mlcc_ray.records import evaluations, history
 
 BOX = [(-5, 5)] * 3
 SMALL = {"max_evals": 600, "population_size": 20, "seed": 0}

@@ -8,9 +8,9 @@ from asktell import assert_same_result, drive, sphere
 from scipy.optimize import rosen
 
 from mlcc_ray import CheckpointError, Optimizer
+from mlcc_ray.core.point_index import Memory
+from mlcc_ray.core.record import Record
 from mlcc_ray.presets import PRESETS, resolve
-from mlcc_ray.records.evaluations import Record
-from mlcc_ray.records.memory import Memory
 from mlcc_ray.space.box import make_space
 from mlcc_ray.space.limits import Limits
 

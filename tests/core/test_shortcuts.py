@@ -5,8 +5,8 @@ import copy
 import numpy as np
 import pytest
 
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
 from mlcc_ray.core.batch import stacked
 from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.population import best_rows

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mlcc_ray
-from mlcc_ray._values import reals
+from mlcc_ray._support.values import reals
 from mlcc_ray.problems import Problem
 
 BOX = [(-1, 1)] * 2

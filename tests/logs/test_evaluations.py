@@ -9,7 +9,8 @@ from running import BOX, SMALL, sphere
 from scipy.optimize import NonlinearConstraint
 
 from mlcc_ray import Optimizer, run
-from mlcc_ray.records import details, evaluations
+from mlcc_ray.core import details
+from mlcc_ray.core import record as evaluations
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "mlcc-si", "cma-es"])

@@ -11,8 +11,8 @@ from running import BOX, SMALL, assert_same, sphere
 from scipy.optimize import NonlinearConstraint
 
 from mlcc_ray import Choice, Integer, Optimizer, run
-from mlcc_ray.logs.log import Log
-from mlcc_ray.records import evaluations
+from mlcc_ray.core import record as evaluations
+from mlcc_ray.storage.log import Log
 
 PLANE = {"a": (0, 10), "b": (0, 10)}
 

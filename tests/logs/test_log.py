@@ -17,8 +17,8 @@ from running import BOX, SMALL, assert_same, notes, sphere, start_script
 from scipy.optimize import NonlinearConstraint
 
 from mlcc_ray import Optimizer, run
-from mlcc_ray.logs import files
-from mlcc_ray.logs.log import Log
+from mlcc_ray.storage import log_files as files
+from mlcc_ray.storage.log import Log
 
 STORED = Path(__file__).parent / "format_1"
 """Never regenerated: a new format adds a folder."""
@@ -72,7 +72,7 @@ def test_columns_that_come_late_or_change_their_type_keep_every_row(path):
 
 
 def test_ever_new_side_outputs_share_a_column(tmp_path, monkeypatch):
-    monkeypatch.setattr("mlcc_ray.logs.table.MOST_OUTPUTS", 3)
+    monkeypatch.setattr("mlcc_ray.storage.table.MOST_OUTPUTS", 3)
     optimizer, numbers = Optimizer(BOX, log=tmp_path / "run.csv", **SMALL), itertools.count()
     told(optimizer, lambda x: {"value": 1, f"key{next(numbers)}": 7})
     table = Log(tmp_path / "run.csv").table()

@@ -10,9 +10,9 @@ import pytest
 from log_support import BOUNDS, STUDY, strict, study, told
 
 from mlcc_ray import Optimizer, run
+from mlcc_ray.analysis.plots import PLOTS
 from mlcc_ray.cli import main
-from mlcc_ray.experiments.looking.plots import PLOTS
-from mlcc_ray.logs.log import Log
+from mlcc_ray.storage.log import Log
 
 
 def command(capsys, *arguments, code=0):

@@ -17,7 +17,7 @@ import pytest
 from running import finish, start_script
 from scipy import interpolate, sparse, stats
 
-from mlcc_ray._content import digest
+from mlcc_ray._support.content import digest
 
 
 class Slotted:
@@ -74,7 +74,7 @@ def test_other_data_give_another_digest_and_another_part(kind):
 def test_another_process_gives_the_same_digests(tmp_path):
     source = f"""
         import json, runpy
-        from mlcc_ray._content import digest
+        from mlcc_ray._support.content import digest
         kinds = runpy.run_path({__file__!r})["KINDS"]
         print(json.dumps([digest(make(1)).text for make in kinds.values()]))
     """

@@ -15,7 +15,7 @@ def notices_while_one_is_replaced(resources, patience, monkeypatch):
     with contextlib.closing(workers.Workers(Objective(sum), 2, float("inf"), resources, 9, 9)) as pool:
         monkeypatch.setattr(workers, "START_SECONDS", patience)
         time.sleep(2 * patience)
-        pool.crew.dismiss(pool.crew.members[0])
+        pool.group.dismiss(pool.group.members[0])
         pool.collect(0, 0)
         return pool.notices
 

@@ -257,9 +257,9 @@ def test_a_program_that_ends_while_ray_is_half_started_leaves_nothing(end, tmp_p
 def test_a_first_run_says_once_that_it_is_compiling_and_a_later_one_does_not(tmp_path):
     source = """
         import sys, mlcc_ray
-        from mlcc_ray import _compiling
+        from mlcc_ray._support import compiling
 
-        _compiling.PATIENCE = 0.01
+        compiling.PATIENCE = 0.01
         mlcc_ray.run(lambda x: x @ x, [(-1, 1)] * 2, "de-rand-1", max_evals=100, population_size=10)
         assert "ray" not in sys.modules
     """

@@ -11,7 +11,7 @@ from running import BOX, SMALL, assert_same, sphere
 
 import mlcc_ray
 from mlcc_ray import CheckpointError
-from mlcc_ray.records import container
+from mlcc_ray.storage import container
 
 
 def run(func=sphere, **options):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
+from mlcc_ray.analysis.documents.canvas import colour, legend, panels
+from mlcc_ray.analysis.documents.document import Picture, Section, Table
 from mlcc_ray.experiments.paper.replay import Replay
-from mlcc_ray.experiments.reporting.document import Picture, Section, Table
-from mlcc_ray.experiments.reporting.plots.canvas import colour, legend, panels
 from mlcc_ray.experiments.reporting.runs import spans
 
 _INTERVAL = 50  # Generations, in Figure 6.

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
+from mlcc_ray.analysis.documents.document import Section, Table, mean_cell
 from mlcc_ray.experiments.paper.published import MOST_OFF, OFF_Z, Check, Column, Published, check_column
 from mlcc_ray.experiments.paper.summaries import NOT_RUN
-from mlcc_ray.experiments.reporting.document import Section, Table, mean_cell
 from mlcc_ray.experiments.reporting.runs import Runs
 from mlcc_ray.experiments.reporting.tables import run_counts
 

@@ -22,7 +22,7 @@ from decimal import Decimal
 from importlib import resources
 from typing import NamedTuple
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.reporting.formats.rows import column_names
 from mlcc_ray.experiments.reporting.formats.source import suite_name
 from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pyarrow as pa
 
+from mlcc_ray._support.text import duration
+from mlcc_ray.analysis.documents.document import Document, Section
 from mlcc_ray.experiments.paper import summaries
 from mlcc_ray.experiments.paper.catalogue import EXPERIMENTS, Counts, Experiment, Figure, Need, Part, RankSums
 from mlcc_ray.experiments.paper.figures import Traces, figure_section
@@ -12,13 +14,11 @@ from mlcc_ray.experiments.paper.published import Column, Published
 from mlcc_ray.experiments.paper.replay import Key, Replay, replay_medians
 from mlcc_ray.experiments.paper.scope import Scope, core_seconds
 from mlcc_ray.experiments.reporting.caveats import where
-from mlcc_ray.experiments.reporting.document import Document, Section
 from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs, counted, spans
 from mlcc_ray.experiments.reporting.tables import run_counts
 from mlcc_ray.experiments.store.folder import Location, open_folder
 from mlcc_ray.experiments.store.format import SCHEMA
 from mlcc_ray.experiments.sweeps.plan import Plan
-from mlcc_ray.experiments.sweeps.status import duration
 from mlcc_ray.experiments.sweeps.sweep import count_missing, planned_rows
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from mlcc_ray._checks import one_of
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import one_of
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.experiments.paper.catalogue import DIMS, EXPERIMENTS, FUNCTIONS, Experiment, Need
 from mlcc_ray.experiments.paper.published import RUNS
 from mlcc_ray.experiments.reporting.runs import ProblemKey, counted, spans

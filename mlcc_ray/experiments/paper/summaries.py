@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from mlcc_ray.analysis.documents.document import Best, Cell, Section, Table, mean_cell, probability
 from mlcc_ray.experiments.paper.catalogue import FUNCTIONS, Counts, Ranks, RankSums
 from mlcc_ray.experiments.paper.published import Column, Published, check_column
 from mlcc_ray.experiments.reporting.comparison import Comparison
-from mlcc_ray.experiments.reporting.document import Best, Cell, Section, Table, mean_cell, probability
 from mlcc_ray.experiments.reporting.runs import Runs, spans
 from mlcc_ray.experiments.reporting.tables import error_cells, run_counts, slashed
 

@@ -10,18 +10,19 @@ from typing import Any
 
 import pyarrow as pa
 
-from mlcc_ray._checks import one_of, real_number, whole_number
-from mlcc_ray._warn import warn
-from mlcc_ray.experiments.reporting import files, tables
+from mlcc_ray._support.checks import one_of, real_number, whole_number
+from mlcc_ray._support.warn import warn
+from mlcc_ray.analysis.documents import files
+from mlcc_ray.analysis.documents.canvas import has_matplotlib, image
+from mlcc_ray.analysis.documents.document import Document, Section
+from mlcc_ray.analysis.documents.render_html import to_fragment
+from mlcc_ray.analysis.documents.render_text import to_text
+from mlcc_ray.experiments.reporting import tables
 from mlcc_ray.experiments.reporting.caveats import caveats
 from mlcc_ray.experiments.reporting.comparison import BY_ALGORITHM, BY_FUNCTION, Comparison
-from mlcc_ray.experiments.reporting.document import Document, Section
 from mlcc_ray.experiments.reporting.formats.export import LAYOUTS, export, export_target
 from mlcc_ray.experiments.reporting.formats.source import Hints, suite_name
-from mlcc_ray.experiments.reporting.plots.canvas import has_matplotlib, image
 from mlcc_ray.experiments.reporting.plots.sections import problem_sections, rank_section
-from mlcc_ray.experiments.reporting.render_html import to_fragment
-from mlcc_ray.experiments.reporting.render_text import to_text
 from mlcc_ray.experiments.reporting.runs import Runs, spans
 from mlcc_ray.experiments.reporting.sources import join
 

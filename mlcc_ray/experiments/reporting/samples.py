@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import stats
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.reporting import statistics
 
 

@@ -28,7 +28,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 
 ZERO = 1e-8
 """The CEC protocol reports an error below this as 0."""

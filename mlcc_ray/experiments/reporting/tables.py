@@ -4,8 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
-from mlcc_ray.experiments.reporting.comparison import Comparison
-from mlcc_ray.experiments.reporting.document import (
+from mlcc_ray.analysis.documents.document import (
     Best,
     Cell,
     Marked,
@@ -15,6 +14,7 @@ from mlcc_ray.experiments.reporting.document import (
     probability,
     scientific,
 )
+from mlcc_ray.experiments.reporting.comparison import Comparison
 from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs, counted
 from mlcc_ray.experiments.reporting.samples import Sample
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.solvers.solver import Solver
 from mlcc_ray.experiments.solvers.stopping import Stopper
 from mlcc_ray.experiments.sweeps.curve import Curve, gaps_of, violations_of

@@ -23,8 +23,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._optional import optional
-from mlcc_ray._types import Floats
+from mlcc_ray._support.optional import optional
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.solvers.solver import Solver
 
 _FAILED = 1e300  # These libraries have no notion of a point without a value.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mlcc_ray._content import digest
+from mlcc_ray._support.content import digest
 
 _SIGNATURE = "solve(func, bounds, max_evals, seed)"
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mlcc_ray._warn import warn
+from mlcc_ray._support.warn import warn
 from mlcc_ray.experiments.store.folder import Folder, Stamp
 from mlcc_ray.experiments.store.format import IDENTITY, SCHEMA, DamagedFile, as_runs, decode
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.store.results import Row
 from mlcc_ray.problems.wrapped import EQUALITY_TOLERANCE
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mlcc_ray import presets
-from mlcc_ray._checks import one_of, whole_number
-from mlcc_ray._optional import require
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import one_of, whole_number
+from mlcc_ray._support.optional import require
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.experiments.solvers.ready import READY
 from mlcc_ray.experiments.solvers.solver import Solver
 from mlcc_ray.problems import SUITES, Problem

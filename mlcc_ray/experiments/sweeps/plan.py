@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from mlcc_ray import presets
-from mlcc_ray._checks import whole_number
-from mlcc_ray._warn import warn
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import whole_number
+from mlcc_ray._support.warn import warn
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.parts import same_description
 from mlcc_ray.core.settings import EVALS_PER_DIM, MAX_EVALS
 from mlcc_ray.experiments.solvers.ready import Ready

@@ -4,7 +4,8 @@ import sys
 import time
 from typing import Self
 
-from mlcc_ray.experiments.sweeps.status import Note, duration
+from mlcc_ray._support.text import duration
+from mlcc_ray.experiments.sweeps.status import Note
 from mlcc_ray.runtime.progress import Notebook, Terminal, open_display
 
 _BAR_SECONDS = 0.25

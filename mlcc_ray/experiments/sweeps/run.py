@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mlcc_ray._version import __version__
+from mlcc_ray._support.version import __version__
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import Team

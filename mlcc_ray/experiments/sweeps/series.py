@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.experiments.solvers.solver import Solver
 from mlcc_ray.experiments.store.results import Cell, Row, cell_of

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from mlcc_ray._checks import one_of, whole_number
+from mlcc_ray._support.checks import one_of, whole_number
 from mlcc_ray.experiments.store.folder import Location, label_of, open_folder
 from mlcc_ray.experiments.store.format import IDENTITY
 from mlcc_ray.experiments.store.outage import patiently

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats, Ints
-from mlcc_ray._values import reals
+from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.values import reals
 from mlcc_ray.integrations.scipy.constraints import Restrictions
 from mlcc_ray.runtime.evaluator import Evaluator, open_evaluator
 from mlcc_ray.runtime.objective import SLICE, Objective, Outcome

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.integrations.scipy.evaluation import FeasibleOnly

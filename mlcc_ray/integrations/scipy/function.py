@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from mlcc_ray._checks import one_of, real_number, whole_number
+from mlcc_ray._support.checks import one_of, real_number, whole_number
 from mlcc_ray.core.settings import MAX_EVALS
 from mlcc_ray.integrations.scipy.constraints import Restrictions
 from mlcc_ray.integrations.scipy.evaluation import Energies, FeasibleOnly

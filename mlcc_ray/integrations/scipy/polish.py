@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, minimize
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.integrations.scipy.evaluation import Energies, FeasibleOnly
 from mlcc_ray.space.box import Space
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import one_of, whole_number
-from mlcc_ray._types import Floats
-from mlcc_ray.rules.sizing import MAX_COORDINATES, MAX_POPULATION
+from mlcc_ray._support.checks import one_of, whole_number
+from mlcc_ray._support.types import Floats
+from mlcc_ray.core.settings import MAX_COORDINATES, MAX_POPULATION
 from mlcc_ray.space.box import Space
 
 Random = np.random.Generator | np.random.RandomState

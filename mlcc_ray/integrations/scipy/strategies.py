@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._checks import one_of, real_number
-from mlcc_ray._types import Floats, Ints
-from mlcc_ray.core.algorithm import MLCC
+from mlcc_ray._support.checks import one_of, real_number
+from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.layer import View
 from mlcc_ray.integrations.scipy.start import Random
 from mlcc_ray.layers.shared.base import CompiledLayer

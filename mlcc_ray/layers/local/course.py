@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.local.curvature import conjugate_axes
 from mlcc_ray.layers.local.model import Model
 from mlcc_ray.layers.local.quadratic import Range, less, newton_step, restoring_step
@@ -15,6 +15,8 @@ class Course(Stateful):
     When the linearised constraints contradict each other it is *restoring*: step and merit then ignore the objective.
     It aims a little inside each limit, since a point is feasible only if it meets them exactly.
     """
+
+    _stored = "limits aims penalties restoring blur caution norms direction slope"
 
     def begin(self, limits: Range) -> None:
         self.limits = self.aims = limits

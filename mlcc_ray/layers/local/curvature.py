@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 
 
 def conjugate_axes(hessian: Floats) -> Floats:

@@ -6,8 +6,8 @@ themselves, and keep their state where no public interface can save it.
 
 import numpy as np
 
-from mlcc_ray._types import Bools, Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Bools, Floats
 from mlcc_ray.layers.local.course import Course
 from mlcc_ray.layers.local.line import Line
 from mlcc_ray.layers.local.model import Model
@@ -26,6 +26,8 @@ class Descent(Stateful):
     An iteration lays a stencil around x, plots a course from it, and searches along that line. Values come as rows of
     1 + m: the objective, then each constraint. Call it with NumPy's floating-point warnings off.
     """
+
+    _stored = "width model stencil course line points on_line reach gains rival failures setbacks secant trail"
 
     def __init__(self, width: int = 1) -> None:
         self.width = width

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._checks import whole_number
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import whole_number
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View
+from mlcc_ray.core.record import Record
 from mlcc_ray.layers.local.descent import Descent
 from mlcc_ray.layers.local.leap import NOWHERE, Leap, Standing
 from mlcc_ray.layers.local.starts import candidates, hop
 from mlcc_ray.layers.shared.blas import one_thread
-from mlcc_ray.records.evaluations import Record
 
 MOST_VARIABLES = 1000
 """Of more than this many, each descent moves a random choice."""
@@ -34,6 +34,10 @@ class Local(Layer):
     meet the best member. After a descent it proposes nothing until another layer has found a clearly better point.
     """
 
+    _stored = """
+        movable free round descent leap reviewed hopped descents origin member member_values best choosing points
+        results tags limits weights missing waited recorded
+    """
     label = "local"
     min_population = 1
     reads_record = True

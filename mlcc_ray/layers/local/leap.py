@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from mlcc_ray._types import Bools, Floats, Ints
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.layers.local.curvature import conjugate_axes
 from mlcc_ray.layers.local.model import Model
 from mlcc_ray.layers.local.quadratic import Range, less, newton_step, restoring_step
@@ -26,6 +26,11 @@ class Leap(Stateful):
     It evaluates each integer's two neighbours. With the descent's slopes, these tell what any move would bring once
     the real variables have followed it. Evaluate ``points`` and ``tell`` their values, until there are no points;
     then ``starts`` holds the best moves. Values come as rows of 1 + m: the objective, then each constraint.
+    """
+
+    _stored = """
+        integers lower upper points starts seen standing base free limits weights values gradients box scale axes
+        possible probing start_values
     """
 
     def __init__(self, integers: Bools | None, box: Range) -> None:

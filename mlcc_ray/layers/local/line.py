@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.local.course import Course
 from mlcc_ray.layers.local.model import Model
 
@@ -17,6 +17,8 @@ class Line(Stateful):
     A gradient costs D points, so the more variables there are, the more closely it looks for the best length. Along
     a constraint the merit has kinks, and the first length that gains is taken.
     """
+
+    _stored = "width rounds bend kinked lengths points values merits best"
 
     def begin(self, model: Model, course: Course, width: int) -> Floats:
         """Return the first points to evaluate; the full step comes first."""

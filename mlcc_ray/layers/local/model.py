@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.local.curvature import stretched, updated
 from mlcc_ray.layers.local.quadratic import Range
 from mlcc_ray.layers.local.stencil import EPS, Stencil, conjugate_steps
@@ -11,6 +11,8 @@ from mlcc_ray.layers.local.stencil import EPS, Stencil, conjugate_steps
 
 class Model(Stateful):
     """Gradients, curvature and noise. Values come as rows of 1 + m: the objective, then each constraint."""
+
+    _stored = "box scale hessian noise weights fresh x values blur gradients anchor anchor_value bends"
 
     def begin(self, x: Floats, values: Floats, box: Range) -> None:
         self.box = box

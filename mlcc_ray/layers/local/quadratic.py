@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 
 Range = tuple[Floats, Floats]
 """Lower and upper limits, which may be infinite."""

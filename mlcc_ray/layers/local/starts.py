@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.local.quadratic import Range
 
 

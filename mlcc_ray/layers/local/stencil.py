@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from mlcc_ray._types import Bools, Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Bools, Floats
 from mlcc_ray.layers.local.curvature import conjugate_axes
 from mlcc_ray.layers.local.quadratic import Range
 
@@ -47,6 +47,8 @@ class Stencil(Stateful):
     A plain stencil has one point a direction. A survey has two, which also give the curvature, and three more that
     measure the noise. A direction whose points have all failed is tried again, on the other side and then closer.
     """
+
+    _stored = "x steps survey offsets tries asked laid changes ripple rounding"
 
     def lay(self, x: Floats, steps: Floats, box: Range, survey: bool, two_sided: bool) -> Floats:
         """Return the first points to evaluate."""

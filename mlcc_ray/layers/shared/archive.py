@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.core.stream import Stream, below
 from mlcc_ray.rules.sizing import round_half_up
 
 
 class Archive(Stateful):
     """Holds up to ``rate`` points per member, in the first ``size`` rows of ``points``."""
+
+    _stored = "rate points size"
 
     def __init__(self, rate: float, members: int, dim: int) -> None:
         self.rate = rate

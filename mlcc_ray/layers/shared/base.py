@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from mlcc_ray._checks import one_of, real_number
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.checks import one_of, real_number
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Layer, Setup, View
 from mlcc_ray.core.stream import Stream, new_stream
 from mlcc_ray.layers.shared.archive import Archive
@@ -18,6 +18,7 @@ from mlcc_ray.layers.shared.operators import binomial, cross, midpoint, one_diff
 class CompiledLayer(Layer):
     """A layer made of kernels. ``F`` and ``CR`` hold the parameters of its latest trials."""
 
+    _stored = "stream"
     per_trial: ClassVar[tuple[str, ...]] = ("F", "CR")
     _lean = True
 
@@ -54,6 +55,8 @@ class PBestLayer(CompiledLayer):
     ``v = x_i + F (x_pbest - x_i) + F (x_r1 - y_r2)``, where ``y_r2`` may come from the archive: eq. 5, with one
     of the best members for the best.
     """
+
+    _stored = "store"
 
     archive: str = "parents"
     """What each replacement, by any layer, adds to the archive: the ``"parents"`` or the ``"winners"``."""

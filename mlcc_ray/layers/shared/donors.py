@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mlcc_ray._copying import copy_into
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.copying import copy_into
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.stream import Stream, below, uniform
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 
 LARGEST_FULL_DIM = 200
 """Beyond this the covariance stays diagonal: a full one takes about 50 D^2 evaluations to learn."""
@@ -68,6 +68,8 @@ def constants(dim: int, count: int) -> Constants:
 class Path(Stateful):
     """A fading sum of the mean's steps."""
 
+    _stored = "sum variance"
+
     def __init__(self, dim: int) -> None:
         self.sum = np.zeros(dim)
         self.variance = 0.0
@@ -81,6 +83,7 @@ class Path(Stateful):
 class Gaussian(Stateful):
     """``x = mean + scales * (z @ root)``, with z standard normal and ``root`` a correlation's root."""
 
+    _stored = "mean scales full root inverse_root change learned elongation sigma_path full_path diagonal_path"
     rebuilt = ("widths", "narrowest")
 
     def __init__(self, dim: int, widths: Floats | None = None, narrowest: Floats | None = None) -> None:

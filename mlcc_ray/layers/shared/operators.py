@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from mlcc_ray._jit import inner, loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.stream import STEP, Stream, below, scramble, uniform
 
 

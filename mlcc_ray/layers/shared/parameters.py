@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mlcc_ray._jit import inner, loop
-from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.layer import Feedback
-from mlcc_ray.core.parts import Stateful
 from mlcc_ray.core.stream import Stream, below, cauchy, normal, uniform
 
 TERMINAL = -1.0
@@ -79,6 +79,8 @@ class Centres(Stateful):
 class SuccessHistory(Centres):
     """SHADE's memory: slots of (F, CR) centres, overwritten in turn by the means of a generation's successes."""
 
+    _stored = "slots next"
+
     def __init__(self, size: int, F: float, CR: float) -> None:
         self.slots = np.tile([float(F), float(CR)], (size, 1))
         self.next = 0
@@ -97,6 +99,8 @@ class SuccessHistory(Centres):
 class RunningMeans(Centres):
     """JADE's memory: one centre each for F and CR, which move a tenth of the way to the successes' means."""
 
+    _stored = "slots"
+
     def __init__(self, F: float, CR: float) -> None:
         self.slots = np.array([[F, CR]], dtype=float)
 
@@ -109,6 +113,8 @@ class RunningMeans(Centres):
 
 class Bimodal(Stateful):
     """CoBiDE's scheme: each member keeps its F and CR until they fail, then draws them around one of two modes."""
+
+    _stored = "F CR"
 
     def __init__(self, stream: Stream, size: int) -> None:
         self.F, self.CR = np.empty(size), np.empty(size)

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from mlcc_ray._jit import loop
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
 from mlcc_ray.layers.cmaes import CMAES, FEWEST_SAMPLES
 from mlcc_ray.layers.shared.blas import one_thread
@@ -22,6 +22,7 @@ INTEGER_SPREAD = 0.15
 class BoxedCMAES(CMAES):
     """The CMA-ES of ``auto``. Its accuracy is that of the numbers near the optimum, however wide the box is."""
 
+    _stored = "lower upper updates drawn_at"
     per_trial: ClassVar[tuple[str, ...]] = ("z", "excess", "drawn_at")
     _lean = False
 

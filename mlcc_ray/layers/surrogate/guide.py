@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats
-from mlcc_ray.core.parts import Stateful
+from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.shared.gaussian import Gaussian
 from mlcc_ray.layers.surrogate.model import FIRST_VARIANCES, Model, capacity, warped
 
@@ -18,6 +18,8 @@ SHAPING = 1.0
 
 
 class Guide(Stateful):
+    _stored = "points values variances miss useless"
+
     def __init__(self, dim: int) -> None:
         self.points, self.values = np.empty((0, dim)), np.empty(0)
         self.variances = np.array(FIRST_VARIANCES)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.shared.gaussian import Gaussian
 
 FIRST_VARIANCES = (1.0, 1.0, 1.0, 0.1, 1e-3, 1e-6)

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from ray.exceptions import RayError
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Proposal, View
 from mlcc_ray.core.team import Relay, Seat
 from mlcc_ray.runtime.ray.board import Board, is_posted, nameless_file

@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from mlcc_ray._types import Bools, Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.layer import Feedback, View
 from mlcc_ray.runtime.shipping import pack
 

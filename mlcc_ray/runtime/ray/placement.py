@@ -2,7 +2,7 @@
 
 import math
 
-from mlcc_ray._warn import warn
+from mlcc_ray._support.warn import warn
 from mlcc_ray.runtime.ray import cluster, session
 from mlcc_ray.runtime.ray.cluster import Resources
 

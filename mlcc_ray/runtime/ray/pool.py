@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mlcc_ray.runtime.pool_tasks import ATTEMPTS, Outcome, Work, attempt
+from mlcc_ray.runtime.ray.actor_group import ActorGroup, Reply
 from mlcc_ray.runtime.ray.blame import Blame
-from mlcc_ray.runtime.ray.crew import Answer, Crew
 from mlcc_ray.runtime.ray.hosts import Site
 from mlcc_ray.runtime.shipping import ship
 
@@ -35,34 +35,34 @@ class ActorPool:
     def __init__(self, work: Work, limit: int | None = None) -> None:
         remedy = "Build what cannot be pickled inside the function, or use backend='inline'."
         parcel = ship(functools.partial(_Guest, work), "A problem or an algorithm", remedy)
-        self._crew = Crew("coordinator", Site.here(), parcel, {"CPU": 1})
-        self._blame = Blame(ATTEMPTS, self._crew.site.node)
+        self._group = ActorGroup("coordinator", Site.here(), parcel, {"CPU": 1})
+        self._blame = Blame(ATTEMPTS, self._group.site.node)
         self._limit = limit
         self._queue: deque[Any] = deque()
 
     @property
     def workers(self) -> int:
         """The actors that have started."""
-        return self._crew.ready
+        return self._group.ready
 
     def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[Outcome]]:
         """Yields at least once a second, if need be no outcome."""
-        tasks, crew = iter(tasks), self._crew
+        tasks, group = iter(tasks), self._group
         while True:
-            size = min(crew.reach, self._limit or crew.reach)
+            size = min(group.reach, self._limit or group.reach)
             self._queue.extend(itertools.islice(tasks, max(0, 3 * size - len(self._queue))))
             self._hand_out()
             # Idle actors give back their CPUs, and an actor waits for each task that could use one.
-            crew.resize(min(size, sum(member.working for member in crew.members) + len(self._queue)))
-            if not crew.members and not self._blame.undecided:
+            group.resize(min(size, sum(member.working for member in group.members) + len(self._queue)))
+            if not group.members and not self._blame.undecided:
                 return
             yield self._collect()
 
     def close(self) -> None:
-        self._crew.close()
+        self._group.close()
 
     def _hand_out(self) -> None:
-        ready = [member for member in self._crew.members if member.ready]
+        ready = [member for member in self._group.members if member.ready]
         for member in ready:
             if not member.calls and self._queue:
                 member.give(task := self._queue.popleft(), "do", task)
@@ -72,9 +72,9 @@ class ActorPool:
                 member.give(task := self._queue.popleft(), "do", task)
 
     def _collect(self) -> list[Outcome]:
-        answers = [self._crew.next_answer(_TICK_SECONDS)]
-        while self._crew.has_news:
-            answers.append(self._crew.next_answer(0))
+        answers = [self._group.next_answer(_TICK_SECONDS)]
+        while self._group.has_news:
+            answers.append(self._group.next_answer(0))
         outcomes = [answer.value for answer in answers if answer is not None and self._succeeded(answer)]
         while ruling := self._blame.next_ruling():
             task, failed = ruling
@@ -84,7 +84,7 @@ class ActorPool:
                 outcomes.append(failed)
         return outcomes
 
-    def _succeeded(self, answer: Answer) -> bool:
+    def _succeeded(self, answer: Reply) -> bool:
         member, task, outcome, _, death = answer
         if death is not None:
             self._queue.extendleft(waiting for _, waiting in member.calls)

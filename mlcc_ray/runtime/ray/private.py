@@ -16,7 +16,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
-from mlcc_ray._warn import warn
+from mlcc_ray._support.warn import warn
 from mlcc_ray.runtime.ray.folder import session_folder
 from mlcc_ray.runtime.streams import show_only_prints
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from ray.exceptions import RayError
 
-from mlcc_ray import _compiling
+from mlcc_ray._support import compiling
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.team import Team
 from mlcc_ray.runtime.desk import Desk
@@ -29,7 +29,7 @@ class HostedDesk(Desk, Served):
 
     def __init__(self, begin: Begin, labels: Sequence[str], announce: bool, *layers: Any) -> None:
         self.cleanup = contextlib.ExitStack()
-        self.cleanup.enter_context(_compiling.announced(announce))
+        self.cleanup.enter_context(compiling.announced(announce))
         super().__init__(begin(self.cleanup.enter_context(contextlib.closing(ActorTeam(layers, labels)))))
 
     def adopt(self, answers: Sequence[Answer], parcel: bytes) -> None:

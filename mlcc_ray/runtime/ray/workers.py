@@ -8,11 +8,11 @@ from time import monotonic
 import numpy as np
 from ray.exceptions import RayError
 
-from mlcc_ray._types import Floats, Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.runtime.objective import SLICE, Evaluation, Objective, Outcome
+from mlcc_ray.runtime.ray.actor_group import ActorGroup, Member, Reply
 from mlcc_ray.runtime.ray.blame import Blame
 from mlcc_ray.runtime.ray.cluster import Resources
-from mlcc_ray.runtime.ray.crew import Answer, Crew, Member
 from mlcc_ray.runtime.ray.hosts import ActorLostError, Site
 from mlcc_ray.runtime.ray.placement import place
 from mlcc_ray.runtime.shipping import ship
@@ -42,9 +42,9 @@ class Workers:
         parcel = ship(functools.partial(Evaluation, objective), what, remedy, shared=workers != 1)
         count, each = place(workers, resources, population, largest)
         self.objective, self.timeout = objective, timeout
-        self.crew = Crew("worker", Site.here(), parcel, each, count)
+        self.group = ActorGroup("worker", Site.here(), parcel, each, count)
         self.notices: list[str] = []
-        self.blame = Blame(2, self.crew.site.node)
+        self.blame = Blame(2, self.group.site.node)
         self.points: dict[int, Floats] = {}
         """All that await their outcome, by id."""
         self.waiting: deque[int] = deque()
@@ -71,7 +71,7 @@ class Workers:
     @property
     def size(self) -> int:
         """The workers that are ready, whether busy or not."""
-        return self.crew.ready
+        return self.group.ready
 
     @property
     def room(self) -> int:
@@ -80,7 +80,7 @@ class Workers:
 
     @property
     def busy(self) -> bool:
-        return any(member.working for member in self.crew.members)
+        return any(member.working for member in self.group.members)
 
     @property
     def idle_share(self) -> float:
@@ -103,44 +103,46 @@ class Workers:
         return found
 
     def close(self) -> None:
-        self.crew.close()
+        self.group.close()
 
     def _await_start(self) -> None:
-        crew, started, give_up = self.crew, monotonic(), math.inf
-        patient = not crew.resources or not crew.room or any(kind.resources for kind in crew.outlook.types)
-        while monotonic() < give_up and crew.ready < (crew.fixed or max(1, min(crew.room, crew.reach, self._demand))):
+        group, started, give_up = self.group, monotonic(), math.inf
+        patient = not group.resources or not group.room or any(kind.resources for kind in group.outlook.types)
+        while monotonic() < give_up and group.ready < (
+            group.fixed or max(1, min(group.room, group.reach, self._demand))
+        ):
             self._staff()
-            crew.next_answer(SLICE)
-            patient = patient or any(member.node for member in crew.members)
-            if crew.resources and crew.ready:
+            group.next_answer(SLICE)
+            patient = patient or any(member.node for member in group.members)
+            if group.resources and group.ready:
                 give_up = min(give_up, monotonic() + STRAGGLER_SECONDS)
             elif not patient and monotonic() - started > START_SECONDS:
                 raise RuntimeError(
-                    f"No worker got {crew.resources} within {START_SECONDS:g} s, because other work on the "
+                    f"No worker got {group.resources} within {START_SECONDS:g} s, because other work on the "
                     "cluster holds them. Free some, or evaluate in one process with workers=1."
                 )
 
     def _staff(self) -> None:
         """Replace the workers that are gone, and follow the demand if their number is not fixed."""
-        crew, now = self.crew, monotonic()
+        group, now = self.group, monotonic()
         demand = max(self.width, len(self.points))
         if now >= self._review:
             self._demand, self._recent_demand, self._review = self._recent_demand, 1, now + SURPLUS_SECONDS
         self._demand, self._recent_demand = max(self._demand, demand), max(self._recent_demand, demand)
-        crew.resize(crew.fixed or min(self._demand, crew.reach))
-        if not crew.ready and not crew.room:
-            crew.tell(f"No node has room for a worker with {crew.resources}. The run waits for one to join.")
-        elif self._minds_latecomers and 0 < crew.ready < len(crew.members):
-            hired = [member.since for member in crew.members if member.node is None]
+        group.resize(group.fixed or min(self._demand, group.reach))
+        if not group.ready and not group.room:
+            group.tell(f"No node has room for a worker with {group.resources}. The run waits for one to join.")
+        elif self._minds_latecomers and 0 < group.ready < len(group.members):
+            hired = [member.since for member in group.members if member.node is None]
             if now - min(hired, default=now) > START_SECONDS:
                 self._minds_latecomers = False
                 self.notices.append(
-                    f"Only {len(crew.members) - len(hired)} of {crew.fixed} workers have started after "
-                    f"{START_SECONDS:g} s. The others join when they can; each needs {crew.resources} to be free."
+                    f"Only {len(group.members) - len(hired)} of {group.fixed} workers have started after "
+                    f"{START_SECONDS:g} s. The others join when they can; each needs {group.resources} to be free."
                 )
 
     def _working(self) -> list[Member]:
-        return [member for member in self.crew.members if member.working]
+        return [member for member in self.group.members if member.working]
 
     def _note_idleness(self, working: int, size: int, seconds: float) -> None:
         if working:
@@ -156,7 +158,7 @@ class Workers:
             )
 
     def _dispatch(self, last_start: float) -> None:
-        for member in self.crew.members:
+        for member in self.group.members:
             queue = self.suspects or self.waiting
             if not queue:
                 return
@@ -181,14 +183,14 @@ class Workers:
                 return None
             until = min(until, member.since + self.timeout)
         working, size = len(self._working()), self.size
-        answer = self.crew.next_answer(max(0.0, until - now))
+        answer = self.group.next_answer(max(0.0, until - now))
         self._note_idleness(working, size, monotonic() - now)
         if answer is not None and answer.death is not None:
             self._died(answer, answer.death)
             return None
         return None if answer is None else self._answered(answer)
 
-    def _answered(self, answer: Answer) -> tuple[Ints, Outcome]:
+    def _answered(self, answer: Reply) -> tuple[Ints, Outcome]:
         member, ids, outcome, seconds, _ = answer
         self.message_seconds += (monotonic() - member.since - seconds) / self.size
         count = len(outcome.values)
@@ -203,7 +205,7 @@ class Workers:
         return np.array(ids), outcome
 
     def _hung(self, member: Member) -> None:
-        self.crew.dismiss(member)
+        self.group.dismiss(member)
         if len(ids := member.calls[0][1]) > 1:
             self.suspects.extend(ids)
             return
@@ -211,7 +213,7 @@ class Workers:
         error = TimeoutError(f"An evaluation exceeded timeout={self.timeout:g} s. {advice}")
         self.blame.charge(ids, member.node, error, final=True)
 
-    def _died(self, answer: Answer, cause: RayError) -> None:
+    def _died(self, answer: Reply, cause: RayError) -> None:
         advice = "Count such points as failed with on_error='skip'."
         error = ActorLostError(f"A worker died twice while it evaluated the same point. {advice}")
         error.__cause__ = cause

@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from mlcc_ray.experiments.reporting import files
+from mlcc_ray.analysis.documents import files
 from mlcc_ray.experiments.reporting.formats.iohprofiler import index_name, log_files
 from mlcc_ray.experiments.reporting.formats.matrices import matrix_files
 from mlcc_ray.experiments.reporting.formats.source import Row

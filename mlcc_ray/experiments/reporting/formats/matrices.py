@@ -16,7 +16,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.reporting.formats.source import Hints, Row
 from mlcc_ray.experiments.reporting.protocols import budget_of, checkpoints, checkpoints_to_write
 from mlcc_ray.experiments.reporting.runs import ProblemKey

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray.experiments.reporting.document import printable
-from mlcc_ray.experiments.reporting.plots.canvas import colour, fill_style, in_column, legend, panels, wrapped
+from mlcc_ray.analysis.documents.canvas import colour, fill_style, in_column, legend, panels, wrapped
+from mlcc_ray.analysis.documents.document import printable
 from mlcc_ray.experiments.reporting.plots.scales import scale_errors
 from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs
 from mlcc_ray.experiments.reporting.statistics import Friedman

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats
-from mlcc_ray.experiments.reporting.document import printable
-from mlcc_ray.experiments.reporting.plots.canvas import colour, in_column, legend, line_style, panels
+from mlcc_ray._support.types import Floats
+from mlcc_ray.analysis.documents.canvas import colour, in_column, legend, line_style, panels
+from mlcc_ray.analysis.documents.document import printable
 from mlcc_ray.experiments.reporting.plots.scales import scale_errors
 from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs
 from mlcc_ray.experiments.reporting.samples import Sample

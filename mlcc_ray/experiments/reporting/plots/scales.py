@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._types import Floats
+from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.reporting.statistics import ZERO, settled
 
 _FLOOR = math.log10(ZERO)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from mlcc_ray.experiments.reporting.document import Picture, Section
+from mlcc_ray.analysis.documents.document import Picture, Section
 from mlcc_ray.experiments.reporting.plots import outcomes, progress
 from mlcc_ray.experiments.reporting.plots.outcomes import Labels
 from mlcc_ray.experiments.reporting.protocols import has_optima

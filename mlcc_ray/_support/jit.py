@@ -1,0 +1,79 @@
+"""The one way in which this package compiles a function."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from mlcc_ray._support.fingerprint import extensions, fingerprint
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """Compile with Numba on first use, and cache the machine code on disk under the kernel's fingerprint.
+
+    Numba keeps its cache beside the source, or in the user's cache folder if the source is read-only.
+    With neither writable, each process compiles for itself.
+    """
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
+
+    def compile_lazily(function: Function) -> Function:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            return function
+        try:
+            compiled: Any = numba.njit(cache=True, **options)(function)
+            compiled._cache._cache_file = _CacheFiles(compiled, type(compiled._cache._cache_file))
+            extensions(function.__module__)  # Read them now, while the files are those that were imported.
+            return cast(Function, compiled)
+        except (RuntimeError, OSError):  # There is no folder to write to, or no source to read.
+            pass
+        except (AttributeError, TypeError):
+            _warn_uncached()
+        return cast(Function, numba.njit(**options)(function))
+
+    return compile_lazily
+
+
+class _CacheFiles:
+    """Stands in for Numba's private handle on a kernel's cache, which looks at the kernel's own file only.
+
+    The fingerprint waits for the first use, when all that the kernel calls is defined. It is part of the files'
+    names, because Numba writes an index before its data, and another process could find old data in between.
+    """
+
+    def __init__(self, compiled: Any, kind: Any) -> None:
+        self._kernel = compiled
+        self._open = functools.partial(kind, cache_path=compiled.stats.cache_path)
+        self._open(filename_base="", source_stamp="")  # Fails now if Numba has changed the arguments.
+        self._files: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        if self._files is None:
+            function = self._kernel.py_func
+            stamp = fingerprint(self._kernel, function.__module__.partition(".")[0])
+            self._files = self._open(filename_base=f"{function.__name__}-{stamp}", source_stamp=stamp)
+        return getattr(self._files, name)
+
+
+@functools.cache
+def _warn_uncached() -> None:
+    warnings.warn(
+        f"mlcc_ray cannot use the cache of Numba {numba.__version__}, so every process compiles its kernels anew. "
+        "Results are the same. For a quick start, upgrade mlcc_ray or install an older Numba.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+loop = kernel(_nrt=False)
+"""Compiles a kernel of the search that Python calls.
+
+These allocate nothing and fill arrays that the caller brings: returning a new array from Numba costs more
+than most of the loops, and allocation doubles the time to compile.
+"""
+
+inner = kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)
+"""Compiles a helper that only other kernels call."""

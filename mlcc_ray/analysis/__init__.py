@@ -1,0 +1,1 @@
+"""Looking at one run: its result, its status and its plots."""

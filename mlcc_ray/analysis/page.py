@@ -1,0 +1,172 @@
+"""What ``status`` and ``report`` say about one run, as a document."""
+
+import functools
+import re
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlcc_ray._support.text import duration
+from mlcc_ray.analysis import plots
+from mlcc_ray.analysis.documents import files
+from mlcc_ray.analysis.documents.canvas import image
+from mlcc_ray.analysis.documents.document import Document, Picture, Section, Table
+from mlcc_ray.analysis.marks import MOST_PANELS, MOST_POINTS
+from mlcc_ray.analysis.view import RunView
+from mlcc_ray.core.result import MESSAGES
+from mlcc_ray.core.rows import omissions
+from mlcc_ray.space.parameters import Choice
+from mlcc_ray.storage.session import is_alive
+from mlcc_ray.storage.table import numbers, outputs_of
+
+_IMAGES = (".pdf", ".png", ".svg")
+SUFFIXES = (".html", ".md", ".txt", *_IMAGES)
+_MOST_ROWS = 50
+_MOST_ERRORS = 5
+_TITLES = {
+    "progress": "Progress",
+    "parameters": "The value against each parameter",
+    "parallel": "Parallel coordinates",
+    "failures": "Where the failures lie",
+    "constraints": "The value against each constraint",
+    "bounds": "The best point within its bounds",
+}
+
+
+def summary(view: RunView, title: str) -> Document:
+    """The best so far, the failures and the time left."""
+    sections = [*_best(view), *_failures(view)]
+    return Document(title, [_counts(view), _state(view), *_lacks(view)], sections)
+
+
+def page(view: RunView, title: str) -> Document:
+    """The summary, and each plot that has something to show."""
+    document = summary(view, title)
+    pictures = [
+        Section(
+            _TITLES[kind], _caption(view, kind), pictures=[Picture(kind, functools.partial(plots.draw, view, kind))]
+        )
+        for kind in plots.PLOTS
+        if not plots.why_empty(view, kind)
+    ]
+    return Document(title, document.text, [*document.sections, *pictures])
+
+
+def save(view: RunView, title: str, target: Path) -> list[Path]:
+    """Write a document, or with the suffix of an image a file for each plot. Returns the files."""
+    if (suffix := target.suffix.lower()) not in _IMAGES:
+        files.write_document((page if suffix == ".html" else summary)(view, title), target)
+        return [target]
+    pictures = {target.with_stem(f"{target.stem}-{one.name}"): one for one in page(view, title).pictures}
+    for file, picture in pictures.items():
+        files.write(file, image(picture, suffix[1:]))
+    return list(pictures)
+
+
+def _counts(view: RunView) -> str:
+    about, others = view.about, int(view.known.sum())
+    text = f"{view.nfev:,} of {about['max_evals']:,} evaluations, of which {view.failures:,} failed"
+    text += f", and {others:,} known from before." if others else "."
+    return (
+        f"{text} {'Maximising' if about['maximize'] else 'Minimising'} with {about['algorithm']}, seed {about['seed']}."
+    )
+
+
+def _state(view: RunView) -> str:
+    session, now, left = view.about.get("session"), time.time(), view.about["max_evals"] - view.nfev
+    if left <= 0 or (session and session["stop"] in ("target", "exhausted")):
+        return f"Finished. {MESSAGES[session['stop'] if left > 0 and session else 'max_evals']}"
+    ago = duration(max(0.0, now - view.changed))
+    if not session:
+        return f"Saved {ago} ago."
+    done, alive = view.nfev - session["nfev"], is_alive(session)
+    rest = left * max(0.0, view.changed - session["since"]) / done if done > 0 else None
+    if alive is False:
+        why = MESSAGES.get(session["stop"], "") if session["stop"] != "running" else "Its process is gone."
+        return f"Stopped {ago} ago. {why}" + ("" if rest is None else f" The rest would take about {duration(rest)}.")
+    if rest is not None:
+        rest = max(rest - (now - view.changed), rest / left)
+    if session["deadline"] is not None:
+        rest = max(0.0, min(session["deadline"] - now, np.inf if rest is None else rest))
+    where = "Running" if alive else f"Running on {session['host']}, as far as can be told from here"
+    return f"{where}{'' if rest is None else f', about {duration(rest)} left'}. The last news was {ago} ago."
+
+
+def _lacks(view: RunView) -> list[str]:
+    return [f"The checkpoint {note}"] if (note := omissions(view.about)) else []
+
+
+def _best(view: RunView) -> list[Section]:
+    if (best := view.best) is None:
+        return [Section("Best so far", ["No evaluation has given a value."])]
+    row = "" if np.isnan(view.ids[best]) else f", in the row with id {int(view.ids[best])}"
+    text = [f"{view.values[best]:.10g}{row}{', known from before' if view.known[best] else ''}."]
+    if not view.feasible[best]:
+        text.append(f"No point is feasible. This one violates the constraints least, by {view.violations[best]:.3g}.")
+    rows = []
+    for axis in view.axes:
+        kind = axis.kind
+        span = f"{len(kind.options)} options" if isinstance(kind, Choice) else f"{kind.low:.6g} to {kind.high:.6g}"
+        rows.append([axis.name, axis.shown(axis.entries[best], 10), span, axis.place(best)])
+    sections = [_listing("Best so far", text, ["parameter", "value", "range", "remark"], rows, lambda row: not row[3])]
+    rows = [
+        [one["name"], f"{view.constraints[best, j]:.6g}", _limit(*one["stated"]), view.standing(j)]
+        for j, one in enumerate(view.about["constraints"])
+    ]
+    if rows:
+        header = ["constraint", "value", "limit", "standing"]
+        sections.append(_listing("Constraints there", [], header, rows, lambda row: row[3] == "slack"))
+    (outputs,) = outputs_of(view.about, view.table.slice(best, 1))
+    if rows := [[key, _brief(f"{cell:.6g}" if type(cell) is float else str(cell))] for key, cell in outputs.items()]:
+        sections.append(_listing("Side outputs there", [], ["output", "value"], rows, lambda row: False))
+    return sections
+
+
+def _listing(title: str, text: list[str], header: list[str], rows: list[list[str]], is_dull: Any) -> Section:
+    more = [f"{len(rows) - _MOST_ROWS:,} more are not shown."] if len(rows) > _MOST_ROWS else []
+    rows = sorted(rows, key=is_dull)[:_MOST_ROWS] if more else rows
+    return Section(title, text, Table(header, rows, prose=True), more)
+
+
+def _limit(lower: float | None, upper: float | None) -> str:
+    if lower is None or upper is None:
+        return f"at least {lower:.6g}" if lower is not None else "none" if upper is None else f"at most {upper:.6g}"
+    return f"exactly {lower:.6g}" if lower == upper else f"{lower:.6g} to {upper:.6g}"
+
+
+def _failures(view: RunView) -> list[Section]:
+    """Errors that differ only in their numbers are of one kind."""
+    errors = view.table["error"].filter(view.failed & view.counted).to_pylist()
+    kinds = [re.sub(r"[-+]?\d[\w.+-]*", "0", error or "") for error in errors]
+    latest, counts = dict(zip(kinds, errors, strict=True)), Counter(kinds)
+    rows = [
+        [f"{count:,}", _brief(latest[kind] or "The value was not a finite number.")]
+        for kind, count in counts.most_common(_MOST_ERRORS)
+    ]
+    more = [f"{len(counts) - len(rows):,} rarer kinds are not shown."] if len(counts) > len(rows) else []
+    return [Section("Failures", (), Table(["count", "the latest of its kind"], rows, prose=True), more)] if rows else []
+
+
+def _brief(text: str) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= 300 else f"{text[:100]} ... {text[-195:]}"
+
+
+def _caption(view: RunView, kind: str) -> list[str]:
+    text = []
+    if kind == "progress" and not np.isnan(seconds := numbers(view.table, "seconds")).all():
+        text.append(
+            f"The median evaluation took {np.nanmedian(seconds):.3g} s, and the longest {np.nanmax(seconds):.3g} s."
+        )
+    if kind == "progress" and len(view.values) > MOST_POINTS:
+        text.append(f"The plots draw the best rows and an even sample of all {len(view.values):,}.")
+    if kind in ("parameters", "parallel") and len(view.free) > MOST_PANELS:
+        text.append(f"These are the first {MOST_PANELS} of {len(view.free):,} parameters.")
+    if kind == "parallel":
+        text.append("Each line is one evaluation. Of the feasible ones, the darker is the better.")
+    if kind == "bounds" and any("bound" in axis.place(view.ranked[0]) for axis in view.free):
+        text.append("Where the best point sits on a bound, a wider range may hold a better one.")
+    return text

@@ -1,0 +1,167 @@
+"""One run's evaluations as arrays, and what can be said about its best point."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mlcc_ray._support.types import Bools, Floats, Ints
+from mlcc_ray.core.history import History
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.rows import About, snapshot
+from mlcc_ray.optimizer import make_settings
+from mlcc_ray.space.limits import misses
+from mlcc_ray.space.names import Parameters, is_fixed
+from mlcc_ray.space.parameters import Choice, Integer, Parameter
+from mlcc_ray.storage import checkpoint
+from mlcc_ray.storage.log import Log
+from mlcc_ray.storage.log_files import KINDS
+from mlcc_ray.storage.table import about_table, constraints_of, described, entries_of, limits_of, numbers, to_table
+
+ON_BOUND, NEAR_BOUND = 0.001, 0.02
+"""As shares of a parameter's range."""
+ACTIVE = 0.01
+"""A constraint is active within this share of how far the first evaluations were from its limit."""
+_FIRST = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """A parameter, with its entry in every row."""
+
+    name: str
+    kind: Parameter
+    entries: Floats
+
+    def shares(self) -> Floats:
+        """Where each entry lies from 0 to 1, on the parameter's own scale."""
+        kind = self.kind
+        if isinstance(kind, Choice):
+            return self.entries / max(1, len(kind.options) - 1)
+        scale: Any = np.log if getattr(kind, "log", False) else np.asarray
+        return (scale(self.entries) - scale(kind.low)) / (scale(kind.high) - scale(kind.low) or 1)
+
+    def shown(self, entry: float, digits: int = 6) -> str:
+        if isinstance(self.kind, Choice):
+            return str(self.kind.options[int(entry)])
+        return str(int(entry)) if isinstance(self.kind, Integer) else f"{entry:.{digits}g}"
+
+    def place(self, row: int) -> str:
+        """How that row's entry stands to the bounds, if that is worth saying."""
+        if is_fixed(self.kind) or isinstance(self.kind, Choice):
+            return "fixed" if is_fixed(self.kind) else ""
+        share = dataclasses.replace(self, entries=self.entries[[row]]).shares()[0]
+        gap, side = min((share, "lower"), (1 - share, "upper"))
+        on = gap == 0 if isinstance(self.kind, Integer) else gap <= ON_BOUND
+        return f"{'on' if on else 'near'} its {side} bound" if gap <= NEAR_BOUND else ""
+
+
+class RunView:
+    """``table`` is one that ``logs/`` made. ``history`` is needed only if it lacks rows."""
+
+    def __init__(self, table: pa.Table, history: Any = None, changed: float = 0.0) -> None:
+        self.about: About = about_table(table.schema) or {}
+        entries = entries_of(self.about, table)
+        if not (usable := ~np.isnan(entries).any(axis=1)).all():  # An earlier run in this log had other options.
+            table, entries = table.filter(usable), entries[usable]
+        self.table, self.history, self.changed = table, history, changed
+        kinds = Parameters.from_description(self.about["parameters"]).kinds
+        self.axes = [Axis(name, kind, own) for (name, kind), own in zip(kinds.items(), entries.T, strict=True)]
+        self.free = [axis for axis in self.axes if not is_fixed(axis.kind)]
+        self.values, self.ids = numbers(table, "value"), numbers(table, "id")
+        self.counted: Bools = self.ids >= self.about.get("first_id", 0)
+        self.known: Bools = (self.ids < self.about.get("first_id", 0)) | pc.equal(table["status"], "known").to_numpy()
+        self.failed: Bools = np.isnan(self.values)
+        self.constraints = constraints_of(self.about, table)
+        self.violations = misses(self.constraints, *limits_of(self.about, "met")).sum(axis=1)
+        self.feasible: Bools = ~self.failed & (self.violations == 0)
+        self.sign = -1 if self.about["maximize"] else 1
+        self.nfev = int(self.about.get("nfev", self.counted.sum()))
+        self.failures = int(self.about.get("failures", (self.failed & self.counted).sum()))
+
+    @functools.cached_property
+    def ranked(self) -> Ints:
+        """The rows that have a value, the best first."""
+        rows = np.flatnonzero(~self.failed)
+        return rows[np.lexsort((self.ids[rows], self.sign * self.values[rows], self.violations[rows]))]
+
+    @property
+    def best(self) -> int | None:
+        return int(self.ranked[0]) if len(self.ranked) else None
+
+    def numbers(self) -> Floats:
+        """Which evaluation each row was, counted from 1. A known row has 0."""
+        return np.nan_to_num(self.ids + 1)
+
+    def progress(self) -> tuple[Floats, Floats]:
+        """The evaluations at which the best feasible value improved, and that value."""
+        steps, values = self.numbers()[self.feasible], self.values[self.feasible]
+        if self.about.get("left_out") and self.history is not None:
+            rows = self.history[(self.history["violation"] == 0) & np.isfinite(self.history["best"])]
+            steps, values = np.append(steps, rows["nfev"]), np.append(values, rows["best"])
+        order = np.argsort(steps, kind="stable")
+        best = np.minimum.accumulate(self.sign * values[order])
+        new = np.diff(best, prepend=np.inf) < 0
+        return steps[order][new], self.sign * best[new]
+
+    def standing(self, column: int) -> str:
+        """Whether a constraint is "violated", "active" or "slack" at the best point."""
+        values = self.constraints[~self.failed, column]
+        lower, upper = (ends[column] for ends in limits_of(self.about, "met"))
+        here = self.constraints[self.ranked[0], column]
+        if not lower <= here <= upper:
+            return "violated"
+        gaps = np.minimum(abs(np.append(values[:_FIRST], here) - lower), abs(np.append(values[:_FIRST], here) - upper))
+        equality = len(set(self.about["constraints"][column]["stated"])) == 1
+        return "active" if np.isfinite(gaps[-1]) and (equality or gaps[-1] <= ACTIVE * np.median(gaps)) else "slack"
+
+
+def is_run(given: str) -> bool:
+    """Whether a path names one run's log or checkpoint, and not the results of many."""
+    path = Path(given).expanduser()
+    if not path.is_file():
+        return path.suffix == ".ckpt" and not path.exists()
+    with open(path, "rb") as file:
+        start = file.read(4096)
+    if start.startswith(b"mlcc-ray checkpoint") or path.suffix.lower() not in KINDS:
+        return start.startswith(b"mlcc-ray checkpoint") or path.suffix == ".ckpt"
+    log = Log(path)
+    return bool(log.about or log.stored_about()) or b'"value","status","layer","seconds"' in start
+
+
+def read_run(given: str) -> RunView:
+    path = Path(given).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. A run makes its log and its checkpoint when it starts.")
+    with open(path, "rb") as file:
+        if file.read(8) == b"mlcc-ray" or path.suffix.lower() not in KINDS:
+            return _from_checkpoint(path)
+    if (log := Log(path)).about is None:
+        fault = "was saved by another program" if log.stored_about() else f"needs {log.beside.name} beside it"
+        raise ValueError(f"{path} {fault}, so its run cannot be told. Name the run's own log or its checkpoint.")
+    changed = max(one.stat().st_mtime for one in (path, getattr(log.file, "tail", path)) if one.exists())
+    return RunView(log.table(), changed=changed)
+
+
+def _from_checkpoint(path: Path) -> RunView:
+    """The run's algorithm may be its owner's own, and the books can be read with any."""
+    changed, saved = path.stat().st_mtime, checkpoint.load(path)
+    options = {name: saved.settings[name] for name in ("bounds", "integrality", "max_evals", "seed", "maximize")}
+    if saved.parameters is not None:
+        options |= {"bounds": saved.parameters.kinds, "integrality": None}
+    settings = dataclasses.replace(make_settings(algorithm="jade", **options), known=saved.settings["known"])
+    ledger = Ledger(dataclasses.replace(settings, max_evals=1))
+    ledger.history = History(len(saved.state["search"]["layers"]), 1)
+    ledger.set_state(saved.state["ledger"])
+    ledger, pending = ledger.including(*saved.state["arrived"]) if saved.state.get("arrived") else (ledger, [])
+    about, rows = snapshot(settings, ledger, pending).plain()
+    about |= {"algorithm": saved.settings["name"] or "its own algorithm", "session": saved.session}
+    history = ledger.history.rows()
+    history["best"] *= ledger.sign
+    return RunView(
+        described(to_table(about, rows | {"layers": np.full(len(rows["ids"]), -1)}), about), history, changed
+    )

@@ -1,0 +1,175 @@
+"""What a run returns."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.plan import Estimate
+from mlcc_ray.core.population import Population
+from mlcc_ray.core.rows import Evaluations
+from mlcc_ray.core.settings import Settings
+from mlcc_ray.space.names import Parameters, numbered
+
+MESSAGES = {
+    "max_evals": "The evaluation budget (max_evals) is spent.",
+    "target": "The target value is reached.",
+    "exhausted": "Every point of the space has been evaluated.",
+    "max_time": "The time limit (max_time) is reached.",
+    "callback": "The callback stopped the run.",
+    "interrupted": "The run was interrupted.",
+    "error": "An error stopped the run.",
+    "outage": "The run stopped because the objective keeps raising.",
+    "running": "The run is not finished.",
+}
+MANY_FAILURES = 0.1
+"""From this share on, the message counts the failures."""
+
+
+class Result(OptimizeResult):
+    """What a run returns: SciPy's ``OptimizeResult``, with these fields.
+
+    >>> import mlcc_ray
+    >>> result = mlcc_ray.run(lambda p: (p["gap"] - 2) ** 2, {"gap": (0, 5)}, max_evals=100, seed=1)
+    >>> round(result.params["gap"], 2), result.stop, result.evaluations.num_rows
+    (2.0, 'max_evals', 100)
+
+    ``x``, ``fun``
+        The best point evaluated and its value: feasible if any was, else the least violating one.
+        If no value was finite, ``x`` is all NaN and ``fun`` is infinity, or minus infinity under ``maximize``.
+    ``params``
+        ``x`` as a dict, with the keys x0, x1 and so on if the parameters have no names; None if no value was
+        finite. For a choice, ``params`` has the option and ``x`` its position.
+    ``success``
+        Whether ``x`` is feasible and has a finite value, and the run did not stop for an outage. It does not say that
+        a ``target`` was reached.
+    ``stop``, ``message``
+        Why the run ended, as a word and as a sentence. The words are "max_evals", "target", "max_time", "callback",
+        "interrupted", "error", "exhausted" (no point is left), "outage" (the objective keeps raising) and, until then,
+        "running". The sentence also says if a tenth or more of the evaluations failed.
+    ``nfev``, ``nit``, ``failures``
+        Points evaluated; generations after the first population; evaluations without a finite value.
+    ``violation``
+        The sum of what the constraints miss at ``x``, beyond the tolerance of equalities.
+    ``constraint_misses``
+        How far each constraint is from its limits at ``x``, in its own unit and without any tolerance. Those of
+        ``constraints=`` come before those that the objective returns.
+    ``standard_error``
+        With ``noisy=True``, that of ``fun``, which is then a mean. It is NaN if the run stopped early.
+    ``seed``, ``algorithm``, ``layers``
+        The seed that replays the run, and the names of the algorithm and its layers.
+    ``backend``, ``moves``
+        From ``run``: where the coordinator and the layers were at the end, "inline" or "ray", and the values
+        of ``nit`` at which they changed places.
+    ``population``, ``population_energies``
+        The members and their values. After a restart, or under a queue of winners, ``x`` may not be among them.
+    ``history``
+        A structured array with a row per batch: ``nfev``, ``best``, ``violation``, ``population_size``,
+        and for each layer its ``trials`` and ``wins``, the trials that entered the population. A first population has
+        no trials. Beyond 262,144 rows, or 8,192 if ``max_evals`` is 1e8 or more, neighbouring rows merge.
+    ``trace``
+        With ``trace=True``, a dict of arrays about every trial.
+    """
+
+    @property
+    def evaluations(self) -> Any:
+        """A ``pyarrow.Table`` with a row per evaluation, built when first asked for. It is not among the keys.
+
+        It travels with a pickled result and is kept in a checkpoint. It is complete if the budget fits in 32 MiB at
+        ``8 * D + 28`` bytes a row, which is 310,000 evaluations of 10 variables. A longer run keeps about 10,000 rows:
+        the latest if its algorithm reads them, as "auto" does, and otherwise the first. Side outputs and errors have
+        another 32 MiB, beyond which the earlier ones go. The best row is always there. If rows are left out you get a
+        warning, and their number is in ``table.schema.metadata[b"left_out"]``.
+        """
+        if (evaluations := vars(self).get("_evaluations")) is None:
+            raise AttributeError("evaluations")
+        return evaluations.table()
+
+    def with_evaluations(self, evaluations: Evaluations | None) -> Self:
+        self.__dict__["_evaluations"] = evaluations
+        return self
+
+    def __missing__(self, key: str) -> Any:
+        if key == "evaluations" and vars(self).get("_evaluations") is not None:
+            return self.evaluations
+        if key != "params" or "x" not in self:
+            raise KeyError(key)
+        return None if np.isnan(self["x"]).any() else numbered(self["x"])
+
+    def __repr__(self) -> str:
+        bulky = ("population", "population_energies", "history", "trace")
+        return repr(OptimizeResult({key: value for key, value in self.items() if key not in bulky}))
+
+    def plot(self, kind: str = "history") -> Any:
+        """Draw one view of the run, and return the Matplotlib figure. It needs the extra ``plot``.
+
+        ``"history"``
+            The convergence, and each layer's share of the trials.
+        ``"progress"``
+            Every value, and the best feasible one so far.
+        ``"parameters"``
+            The value against each parameter, with the failures in a strip above.
+        ``"parallel"``
+            Parallel coordinates, coloured by rank.
+        ``"failures"``
+            The share that failed along each parameter, and a map over the two that tell most.
+        ``"constraints"``
+            The value against each constraint. One is *active* if the best point is a hundred times nearer to its limit
+            than the median of the first 50 points.
+        ``"bounds"``
+            Where the best point and the best tenth lie in each range. *On* a bound is within 0.1% of the range, and
+            *near* within 2%.
+
+        A plot draws up to 1,500 evaluations, the best among them, and up to 24 parameters.
+        """
+        from mlcc_ray.analysis.result_plot import plot
+
+        return plot(self, kind)
+
+
+def make_result(
+    settings: Settings, ledger: Ledger, population: Population, stop: str, estimate: Estimate | None, history_from: int
+) -> Result:
+    message = MESSAGES[stop]
+    if ledger.x is None:
+        message += " No evaluation gave a finite value." if ledger.nfev else " Nothing was evaluated."
+    elif ledger.violation > 0:
+        message += f" No feasible point was found; x violates the constraints least, by {ledger.excess:.3g}."
+    elif stop in ("max_evals", "exhausted") and settings.target is not None:
+        message += " The target was not reached."
+    if ledger.x is not None and ledger.failures >= MANY_FAILURES * ledger.nfev > 0:
+        message += f" {ledger.failures:,} of {ledger.nfev:,} evaluations failed."
+    result = Result(
+        message=message,
+        success=ledger.violation == 0 and stop != "outage",
+        fun=ledger.fun,
+        x=np.full(settings.space.size, np.nan) if ledger.x is None else settings.space.decode(ledger.x),
+        nit=ledger.generations,
+        nfev=ledger.nfev,
+        stop=stop,
+        failures=ledger.failures,
+        violation=ledger.excess,
+        constraint_misses=ledger.misses.copy(),
+        seed=settings.seed,
+        algorithm=settings.algorithm.name or "+".join(settings.algorithm.labels),
+        layers=settings.algorithm.labels,
+        population=settings.space.decode(population.points),
+        population_energies=population.values.copy(),
+        history=ledger.history.rows(history_from),
+    )
+    if settings.noisy:
+        result.standard_error = np.nan
+    if estimate is not None:
+        result.update(estimate._asdict(), x=settings.space.decode(estimate.x))
+    if settings.maximize:
+        result.update(fun=-result.fun, population_energies=-result.population_energies)
+        result.history["best"] *= -1
+    name_point(result, settings.space.parameters)
+    return result
+
+
+def name_point(result: Result, parameters: Parameters | None) -> None:
+    """Set ``params``, if the parameters have names."""
+    if parameters is not None:
+        result.params = None if np.isnan(result.x).any() else parameters.named(result.x)

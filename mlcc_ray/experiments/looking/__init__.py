@@ -1,1 +1,0 @@
-"""Looking at one run, from its result, its log or its checkpoint."""

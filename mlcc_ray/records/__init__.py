@@ -1,1 +1,0 @@
-"""What a run leaves behind: its books, its result and its checkpoint."""

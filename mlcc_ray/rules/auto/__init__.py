@@ -1,1 +1,0 @@
-"""The plans of `auto` and of its predecessor."""

@@ -1,0 +1,152 @@
+"""The end of a noisy run, with any algorithm: choose the point that is probably best, and measure it afresh."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray.core.plan import Estimate, Plan, Stage
+from mlcc_ray.core.record import Record
+from mlcc_ray.core.settings import most_members
+
+if TYPE_CHECKING:
+    from mlcc_ray.core.ledger import Ledger
+    from mlcc_ray.core.search import Search
+    from mlcc_ray.core.settings import Settings
+
+SHARE, FEWEST, MOST = 0.05, 10, 400
+"""The evaluations for the heat and the measurement together."""
+HANDICAPS = np.array([0.0, 1.5, 2.0])
+"""Standard errors by which each of a search's finalists must lead. An average is likelier to be good than a draw."""
+
+
+class NoisyFinalSelection(Plan):
+    """Follows ``inner``, and keeps the last evaluations for a heat between finalists and a measurement of the winner.
+
+    The best two searches send three finalists each: the centre of the better half of their last quarter, the same of
+    their last twentieth, and their luckiest late point. The measurement plays no part in the choice, so it is unbiased.
+    """
+
+    _stored = "inner phase first_id finalists levels winner"
+    reads_record = True
+
+    def __init__(self, inner: Plan) -> None:
+        self.inner = inner
+
+    def start(self, settings: "Settings") -> None:
+        super().start(settings)
+        self.inner.start(replace(settings, max_evals=settings.max_evals - self._reserve(settings.max_evals)))
+        self.phase, self.first_id = "search", 0
+        """Goes on to "heat" and "measure", and back if the budget grows."""
+        self.finalists = np.empty((0, len(HANDICAPS), settings.dim))
+        self.levels = np.empty((0, 2))
+        """The usual violation and value late in each of their searches."""
+        self.winner = np.empty(0)
+
+    def _reserve(self, budget: int) -> int:
+        wanted = min(
+            max(round(SHARE * budget), FEWEST, 4 * self.settings.workers), max(MOST, 4 * self.settings.workers)
+        )
+        return min(wanted, budget // 3, most_members(self.settings.dim))
+
+    def current(self) -> Stage:
+        if self.phase == "search":
+            return self.inner.current()
+        if self.phase == "heat":
+            entrants = self.finalists.reshape(-1, self.settings.dim)[: max(1, self.left // 4)]
+            points = np.tile(entrants, (max(1, self.left // 2 // len(entrants)), 1))
+        else:
+            points = np.tile(self.winner, (self.left, 1))
+        return Stage(len(points), len(points), points=points)
+
+    def is_over(self, search: "Search") -> bool:
+        return self.inner.is_over(search)
+
+    def advance(self, search: "Search", ledger: "Ledger") -> None:
+        super().advance(search, ledger)
+        record, first_id, self.first_id = ledger.record, self.first_id, ledger.handed_out
+        if self.phase == "search" and len(late := _late(record, first_id, 4)):
+            self._enter(record, late, _late(record, first_id, 20))
+        elif self.phase == "heat":
+            self.winner = self._winner(record, first_id)
+        if self.left > self._reserve(self.settings.max_evals):
+            self.phase = "search"
+            self.inner.advance(search, ledger)
+            return
+        if not len(self.finalists):
+            self.winner = self.settings.space.rounded(search.whole(search.population.points[:1]))[0]
+        self.phase = "heat" if self.phase != "heat" and len(self.finalists) else "measure"
+
+    def extend(self, search: "Search", ledger: "Ledger", more: int) -> None:
+        if self.phase == "search":
+            self.inner.extend(search, ledger, more)
+
+    def _enter(self, record: Record, late: Ints, last: Ints) -> None:
+        better, latest = late[: (len(late) + 1) // 2], last[: (len(last) + 1) // 2]
+        points = np.array(
+            [_centre(record.points[rows]) for rows in (better, latest if len(latest) else better, late[:1])]
+        )
+        points = self.settings.space.rounded(points.clip(self.settings.space.lower, self.settings.space.upper))
+        levels = np.vstack([self.levels, _level(record, late)])
+        kept = np.lexsort(levels.T[::-1])[:2]
+        self.finalists, self.levels = np.concatenate([self.finalists, points[None]])[kept], levels[kept]
+
+    def _winner(self, record: Record, first_id: int) -> Floats:
+        entrants, scores = self.finalists.reshape(-1, self.settings.dim), []
+        draws = [_draws(record, first_id, point) for point in entrants]
+        variances = [values.var(ddof=1) for values, _ in draws if len(values) > 1]
+        noise = float(np.median(variances)) if variances else 0.0
+        for (values, unsound), handicap in zip(draws, np.tile(HANDICAPS, len(self.finalists)), strict=True):
+            mean = values.mean() + handicap * math.sqrt(2 * noise / len(values)) if len(values) else math.inf
+            scores.append((unsound > 0.5, mean))
+        best = min(range(len(scores)), key=scores.__getitem__)
+        return entrants[len(HANDICAPS) - 1 if scores[best][0] else best]
+
+    def recommend(self, ledger: "Ledger") -> Estimate | None:
+        """Before the measurement: a late point near the centre of the better ones, with the one value that it had."""
+        record = ledger.record
+        if self.phase == "measure":
+            values, unsound = _draws(record, self.first_id, self.winner)
+            if len(values) and unsound <= 0.5:
+                error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+                return Estimate(self.winner, float(values.mean()), float(error))
+        late = _late(record, self.first_id if self.phase == "search" else 0, 4)
+        if len(self.levels) and (not len(late) or tuple(self.levels[0]) < _level(record, late)):
+            late, centre = _late(record, 0, 1), self.finalists[0, 0]
+        else:
+            centre = _centre(record.points[late[: (len(late) + 1) // 2]]) if len(late) else np.empty(0)
+        if not len(late := late[record.violations[late] == 0]):
+            return None
+        offsets = abs(record.points[late] - centre)
+        row = late[(offsets / offsets.max(axis=0).clip(min=1e-300)).sum(axis=1).argmin()]
+        return Estimate(record.points[row].copy(), float(record.values[row]), math.nan)
+
+    def largest_population(self, settings: "Settings") -> int:
+        return self.inner.largest_population(settings)
+
+
+def _late(record: Record, first_id: int, parts: int) -> Ints:
+    """The rows with a value in the last of so many ``parts`` of a search, best first."""
+    rows = np.flatnonzero((record.ids >= first_id) & (record.values < np.inf))
+    rows = rows[-max(4, len(rows) // parts) :]
+    return rows[np.lexsort((record.values[rows], record.violations[rows]))]
+
+
+def _level(record: Record, late: Ints) -> tuple[float, float]:
+    row = late[len(late) // 3]
+    return float(record.violations[row]), float(record.values[row])
+
+
+def _centre(points: Floats) -> Floats:
+    return points[0] + (points - points[0]).mean(axis=0)
+
+
+def _draws(record: Record, first_id: int, point: Floats) -> tuple[Floats, float]:
+    """The values that ``point`` has had since ``first_id``, and the share of its draws that were unusable."""
+    rows = np.flatnonzero(record.ids >= first_id)
+    rows = rows[(record.points[rows] == point).all(axis=1)]
+    values = record.values[rows]
+    unsound = (values == np.inf) | (record.violations[rows] > 0)
+    return values[values < np.inf], float(unsound.mean()) if len(rows) else 1.0

@@ -1,0 +1,203 @@
+"""Actors that all hold the same thing, and come and go with the work and the cluster. Runs and sweeps use it."""
+
+import contextlib
+import logging
+import math
+import re
+import time
+from collections import deque
+from time import monotonic
+from typing import Any, NamedTuple
+
+import ray
+from ray.exceptions import ActorUnavailableError, RayError
+
+from mlcc_ray.runtime.ray import cluster
+from mlcc_ray.runtime.ray.blame import Blame
+from mlcc_ray.runtime.ray.hosts import Actor, ActorLostError, Site, opened
+
+# An actor that waits for a CPU is what makes the autoscaler add nodes. Unlike request_resources(), this
+# demand ends with the driver, so a killed program cannot leave a cluster at full size.
+WAITING_ACTORS = 64
+GROWTH_SECONDS = 600.0
+"""How long the autoscaler may leave actors waiting before the user is told."""
+_FAILED_STARTS = 5
+_SURVEY_SECONDS = 1.0
+
+
+class Member(Actor):
+    """An actor that may have several requests open."""
+
+    def __init__(self, role: str, site: Site, resources: cluster.Resources) -> None:
+        super().__init__(role, site, resources)
+        self.node: str | None = None
+        """None until its process runs."""
+        self.ready = False
+        """Whether it has loaded what the group holds."""
+        self.calls: deque[tuple[Any, Any]] = deque([(self.pending, None)])
+        """The reference and the job of each open request, oldest first."""
+        self.since = monotonic()
+        """When it was hired, or last given a job."""
+        self.quick = False
+        """Whether it may get a job ahead of time. That is for the group's user to say."""
+
+    @property
+    def working(self) -> bool:
+        return self.ready and bool(self.calls)
+
+    def give(self, job: Any, method: str, *args: Any) -> None:
+        """Call a method of what it holds. ``job`` comes back with the answer."""
+        self.since = monotonic()
+        self.send(method, *args)
+        self.calls.append((self.pending, job))
+
+
+class Reply(NamedTuple):
+    member: Member
+    job: Any
+    value: Any = None
+    seconds: float = 0.0
+    death: RayError | None = None
+    """If set, the member has left the group, and its ``calls`` are those that it never began."""
+
+
+class ActorGroup:
+    """Hires, loads and dismisses members. With a ``fixed`` number, all of them must be able to start."""
+
+    def __init__(
+        self, role: str, site: Site, parcel: bytes, resources: cluster.Resources, fixed: int | None = None
+    ) -> None:
+        self.role, self.site, self.resources, self.fixed = role, site, resources, fixed
+        self.members: list[Member] = []
+        self.ready = 0
+        self.outlook = cluster.outlook()
+        self.nodes = cluster.nodes()
+        self._told: set[str] = set()
+        self._parcel = ray.put(parcel)
+        self._answered: deque[Member] = deque()
+        self._starts = Blame(_FAILED_STARTS if fixed is None else fixed + 1, self.site.node)
+        self._next_survey = math.inf if self.site.private else 0.0
+        self._content = monotonic()
+
+    @property
+    def room(self) -> int:
+        """How many members fit on today's nodes."""
+        return cluster.room(self.nodes, self.resources)
+
+    @property
+    def reach(self) -> int:
+        """The most members worth asking for: at most one a CPU, and then some that wait for new nodes."""
+        room, cpus = self.room, int(cluster.total(self.nodes, "CPU"))
+        waiting = 0 if self.site.private or room > cpus else max(WAITING_ACTORS, self.ready)
+        return max(1, min(room, cpus) + waiting)
+
+    def resize(self, size: int) -> None:
+        """Hire or dismiss, without waiting. Those that have come least far go first, and none that is working."""
+        if (surplus := len(self.members) - size) > 0:
+            spare = [member for member in reversed(self.members) if not member.working]
+            for member in sorted(spare, key=lambda member: (member.ready, member.node is not None))[:surplus]:
+                self.dismiss(member)
+        for _ in range(-surplus):
+            self.members.append(Member(self.role, self.site, self.resources))
+
+    def dismiss(self, member: Member) -> None:
+        self.members.remove(member)
+        self.ready -= member.ready
+        if member in self._answered:
+            self._answered.remove(member)
+        with contextlib.suppress(RayError):
+            member.dismiss()
+
+    def close(self) -> None:
+        for member in list(self.members):
+            self.dismiss(member)
+
+    def tell(self, notice: str) -> None:
+        """Say it once. It is logged, since `ray exec` turns Python's warnings off."""
+        if notice not in self._told:
+            self._told.add(notice)
+            logging.getLogger("mlcc_ray").warning(notice)
+
+    @property
+    def has_news(self) -> bool:
+        """Whether `next_answer` has something in hand."""
+        return bool(self._answered)
+
+    def next_answer(self, seconds: float) -> Reply | None:
+        """Wait for one event. None if that was no job's end, or if none came. What a load raises, raises here."""
+        self._survey()
+        self._check_starts()
+        if not self._answered:
+            self._listen(seconds)
+        if not self._answered:
+            return None
+        member = self._answered.popleft()
+        reference, job = member.calls.popleft()
+        try:
+            reply = ray.get(reference)
+        except RayError as death:
+            self.dismiss(member)
+            if member.ready:
+                return Reply(member, job, death=death)
+            self._note_failed_start(member, death)
+            return None
+        if not member.calls:
+            member.pending = None
+        value, took = opened(reply)
+        if member.ready:
+            return Reply(member, job, value, took)
+        self._welcome(member, value)
+        return None
+
+    def _listen(self, seconds: float) -> None:
+        oldest = {member.calls[0][0]: member for member in self.members if member.calls}
+        if not oldest:
+            return time.sleep(min(seconds, 0.02))
+        done, rest = ray.wait(list(oldest), timeout=seconds)
+        if done and len(rest) > 1:
+            done += ray.wait(rest, num_returns=len(rest), timeout=0)[0]
+        self._answered.extend(oldest[reference] for reference in done)
+
+    def _welcome(self, member: Member, answer: Any) -> None:
+        """Take a new member's answer: first its node, and then that it has loaded."""
+        if member.node is None:
+            member.node = answer
+            member.load(self._parcel)
+            member.calls.append((member.pending, None))
+        else:
+            member.ready = True
+            self.ready += 1
+            self._starts.forget(["start"])
+
+    def _note_failed_start(self, member: Member, death: RayError) -> None:
+        if member.node is None and (member.reused or isinstance(death, ActorUnavailableError)):
+            return  # It died while it was idle, or went out of reach before it could say where it was.
+        # Actors that only wait for a CPU die with the node at which they queue. Only the message names it.
+        named = re.search(r"Node Id: ([0-9a-f]{56})", str(death))
+        self._starts.charge(["start"], named[1] if named else member.node, death)
+
+    def _check_starts(self) -> None:
+        _, death = self._starts.next_ruling() or (None, None)
+        if death is not None and (self.fixed or not self.ready):
+            raise ActorLostError(
+                "Workers keep dying as they start. Check that the objective can be built and its modules imported "
+                "in a new process, and that the same mlcc_ray is installed on every node. "
+                f"Ray's last word: {str(death).strip().splitlines()[-1]}"
+            ) from death
+
+    def _survey(self) -> None:
+        """Count the nodes, and tell the user if there should be more."""
+        if (now := monotonic()) < self._next_survey:
+            return
+        self._next_survey = now + _SURVEY_SECONDS
+        before, self.nodes = len(self.nodes), cluster.nodes()
+        changed, outlook = len(self.nodes) != before, self.outlook
+        advice = f"Nodes are used as they join. See `mlcc-ray cluster nodes`, and {outlook.log}."
+        if (changed or not self._told) and (missing := outlook.shortfall(self.nodes)):
+            self.tell(f"{missing} {advice}")
+        if changed or self.room >= min(len(self.members), outlook.room(self.nodes, self.resources)):
+            self._content = now
+        elif now - self._content > GROWTH_SECONDS:
+            self.tell(
+                f"The autoscaler has added no node for {GROWTH_SECONDS / 60:g} minutes, though work waits. {advice}"
+            )

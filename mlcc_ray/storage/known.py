@@ -1,0 +1,257 @@
+"""``known=`` takes a table of evaluations that are already paid for, and starts the search from them.
+
+It needs a column for each parameter that is not fixed, and ``value``, in any letter case. An empty value is a point
+that failed. Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
+
+The first population is ``x0``, then the best known points, then others from their better half. No known point is
+evaluated again while ``result.evaluations`` has room for it, unless the run is noisy. A checkpoint keeps what its run
+knew at the start, and warns if it is resumed with other rows.
+
+- Rows outside the bounds, with an option that is not offered, or with an empty cell for a returned constraint are left
+  out, with a warning. So are the worse ones, if the rows would take over half of that room.
+- Of a point that occurs twice the first value counts, with a warning if they differ. In a noisy run both count.
+- Without the columns ``g0``, ``g1``, ..., the functions of ``constraints=`` are called for each row. With them, they
+  are called once as a check.
+- Without the columns of the constraints that the objective returns, the first evaluation raises an error.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import math
+import numbers
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+from mlcc_ray._support.types import Floats
+from mlcc_ray._support.warn import warn
+from mlcc_ray.core.batch import told_constraints
+from mlcc_ray.core.record import fitting_rows
+from mlcc_ray.core.rows import cells, parameters_of
+from mlcc_ray.core.settings import Settings
+from mlcc_ray.space.limits import Limits, reading
+from mlcc_ray.space.names import Parameters, is_fixed
+from mlcc_ray.space.parameters import Choice, Integer, Parameter
+from mlcc_ray.space.returned import Returned, check_keys, joined, read_returned
+from mlcc_ray.storage.intake import Paid
+from mlcc_ray.storage.sources import Source, read_source
+from mlcc_ray.storage.table import CONSTRAINT, OWN, constraint_columns, limits_of, output_key, parameter_columns
+from mlcc_ray.tables import Kind
+
+_DIGITS = 1e-14
+"""A spreadsheet keeps 15 digits, so a number that is beyond a bound by this share of it is on that bound."""
+_FAULTS = {Choice: "is not one of the options", Integer: "is not a whole number within the bounds"}
+
+
+def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[list[Paid], str]:
+    """The rows that can be used, and a digest of them. A warning tells of any others."""
+    described = parameters_of(settings.space)
+    parameters = settings.space.parameters or Parameters.from_description(described)
+    kinds = dict(zip(parameter_columns({"parameters": described}), parameters.kinds.values(), strict=True))
+    required = [name for name, kind in kinds.items() if not is_fixed(kind)] + ["value"]
+    source = read_source(given, {name: _cell_kind(kind) for name, kind in kinds.items()} | {"value": "real"}, required)
+    if not source.columns.get("value"):
+        return [], ""
+    source = _spread(source, kinds)
+    values = _numbers(source, "value")
+    entries = np.column_stack([_entries(source, name, kind) for name, kind in kinds.items()])
+    faults: dict[int, str] = {}
+    for (name, kind), own in zip(kinds.items(), entries.T, strict=True):
+        fault = _FAULTS.get(type(kind), "is outside the bounds")
+        for row in np.flatnonzero(np.isnan(own)).tolist():
+            faults.setdefault(row, f"{name}={source.columns[name][row]!r} {fault}")
+    readings, labels = _readings(source, kinds, entries, np.isfinite(values), constraints, faults)
+    rows = [row for row in range(len(values)) if row not in faults]
+    if faults:
+        first = f"{source.place(min(faults))}: {faults[min(faults)]}"
+        if not rows:
+            raise ValueError(f"No row of known can be used. {first}. Check its columns and units, or leave it out.")
+        warn(f"{len(faults):,} of {len(values):,} known rows are left out. The first is {first}.")
+    points, columns = parameters.to_search(entries[rows]) + 0.0, source.columns
+    others = {output_key(name, {*kinds, *OWN}): name for name in columns if not _is_read(name, kinds)}
+    paid = []
+    for row, point in zip(rows, points, strict=True):
+        outputs = {key: columns[name][row] for key, name in others.items() if columns[name][row] is not None}
+        outputs = read_returned({"value": 0, "all": outputs}).outputs["all"]  # type: ignore[index]
+        returned = Returned(values[row], readings[row], () if readings[row] is None else labels, outputs)
+        seconds, error = (columns[name][row] if name in columns else np.nan for name in ("seconds", "error"))
+        seconds = float(seconds) if _is_number(seconds) else np.nan
+        paid.append(Paid(point, returned, seconds, error if isinstance(error, str) else None))
+    paid = paid if settings.noisy else _each_once(paid)
+    digest = hashlib.sha256(points.tobytes() + np.nan_to_num(values[rows]).tobytes()).hexdigest()[:16]
+    return _fitting(paid, settings), digest
+
+
+def starting_from(settings: Settings, known: list[Paid], digest: str) -> Settings:
+    """Settings whose first population begins with ``x0``, and goes on with known points.
+
+    These are the best, and then others at growing steps down the better half. The best alone would be copies of
+    one point if they came from a finished run, and no search can leave such a population.
+    """
+    ranked = [known[row].point for row in _ranking(known, settings) if math.isfinite(known[row].returned.value)]
+    given = [] if settings.x0 is None else list(settings.x0)
+    room = min(settings.population_size, settings.max_evals) - len(given)
+    if len(ranked) > room > 0:
+        steps = np.arange(room)
+        ranks = steps + np.geomspace(1, max(1, len(ranked) // 2 - room + 1), room).round().astype(int) - 1
+        ranked = [ranked[rank] for rank in ranks]
+    starts = given + ranked[:room]
+    return dataclasses.replace(settings, x0=np.array(starts) if starts else None, known=len(known), known_digest=digest)
+
+
+def _ranking(known: list[Paid], settings: Settings) -> Any:
+    values = np.array([one.returned.value for one in known]) * (-1 if settings.maximize else 1)
+    values, violations = np.where(np.isfinite(values), values, np.inf), np.zeros(len(known))
+    if any(one.returned.reading is not None for one in known):
+        table: Any = told_constraints([one.returned.reading for one in known], len(known))
+        violations = Limits(settings.equality_tolerance).measure(table)[0]
+    return np.lexsort((values, np.where(np.isfinite(violations) & (values < np.inf), violations, np.inf)))
+
+
+def _fitting(known: list[Paid], settings: Settings) -> list[Paid]:
+    most = fitting_rows(settings.dim) // 2
+    if len(known) <= most:
+        return known
+    warn(f"Of {len(known):,} known rows the best {most:,} are used, to keep memory bounded.")
+    return [known[row] for row in sorted(_ranking(known, settings)[:most])]
+
+
+def _each_once(known: list[Paid]) -> list[Paid]:
+    """Of the rows with one point, the first that has a value."""
+    first: dict[bytes, Paid] = {}
+    differing = 0
+    for one in known:
+        earlier = first.setdefault(key := one.point.tobytes(), one).returned.value
+        if not math.isfinite(earlier):
+            first[key] = one
+        elif math.isfinite(one.returned.value):
+            differing += not math.isclose(earlier, one.returned.value, rel_tol=1e-9)
+    if differing:
+        warn(
+            f"{differing:,} known rows repeat an earlier point with another value, and are left out. If the "
+            "objective is noisy, pass noisy=True."
+        )
+    return list(first.values())
+
+
+def _spread(source: Source, kinds: dict[str, Parameter]) -> Source:
+    """With a column for each constraint, where the cells hold them as an objective returns them."""
+    columns = dict(source.columns)
+    for key in {"constraints", "equalities"} & (columns.keys() - kinds.keys()):
+        cells, spread = columns.pop(key), dict[str, list[Any]]()
+        for row, cell in enumerate(cells):
+            try:
+                returned = read_returned({"value": 0, key: cell})
+            except TypeError:
+                raise TypeError(
+                    f"{source.place(row)}: {key}={cell!r} is not numbers. Give each a column, such as {key}[0]."
+                ) from None
+            for label, value in zip(
+                returned.labels, () if returned.reading is None else returned.reading[0], strict=True
+            ):
+                spread.setdefault(label, [None] * len(cells))[row] = float(value)
+        for label in spread.keys() & columns.keys():
+            raise ValueError(f"{source.label} has two columns for {label}. Remove one.")
+        columns |= spread
+    for name in columns.keys() - kinds.keys() if source.about is None else ():
+        try:
+            check_keys(("value", name) if not _is_read(name, kinds) else ("value",))
+        except ValueError:
+            raise ValueError(
+                f"{source.label} has the column {name!r}, which would not count as a constraint. Name it as a log "
+                "does, such as constraints[0] or equalities[0], or if it is only to be recorded, less like that."
+            ) from None
+    return source._replace(columns=columns)
+
+
+def _is_read(name: str, kinds: dict[str, Parameter]) -> bool:
+    return name in kinds or name in OWN or CONSTRAINT.fullmatch(name) is not None
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex)
+
+
+def _cell_kind(kind: Parameter) -> Kind:
+    return "text" if isinstance(kind, Choice) and not all(map(_is_number, cells(kind))) else "real"
+
+
+def _numbers(source: Source, name: str) -> Floats:
+    column = source.columns[name]
+    if not set(map(type, column)) <= {int, float, type(None)}:
+        for row, cell in enumerate(column):
+            if cell is not None and not _is_number(cell):
+                raise TypeError(f"{source.place(row)}: {name}={cell!r} is not a number. Convert that column.")
+    return np.array([np.nan if cell is None else cell for cell in column], float)
+
+
+def _entries(source: Source, name: str, kind: Parameter) -> Floats:
+    """A parameter's column as entries of an array, with NaN for a value that it cannot take."""
+    if name not in source.columns:
+        return np.full(len(source.columns["value"]), 0 if isinstance(kind, Choice) else kind.low, float)
+    if isinstance(kind, Choice):
+        found: dict[tuple[type, str], float] = {}
+        keys = [(type(cell), repr(cell)) for cell in source.columns[name]]
+        for key, cell in zip(keys, source.columns[name], strict=True):
+            found[key] = found[key] if key in found else _position(kind, cell)
+        return np.array([found[key] for key in keys], float)
+    entries = _numbers(source, name)
+    for row in np.flatnonzero(np.isnan(entries))[:1]:
+        raise ValueError(f"{source.place(row)}: {name} is empty. Fill the cell, or remove the row.")
+    inside = (kind.low - _DIGITS * abs(kind.low) <= entries) & (entries <= kind.high + _DIGITS * abs(kind.high))
+    if isinstance(kind, Integer):
+        inside &= entries == np.rint(entries)
+    return np.where(inside, entries.clip(kind.low, kind.high), np.nan)
+
+
+def _position(choice: Choice, cell: Any) -> float:
+    """The option that a cell stands for, also after a spreadsheet has changed its case, spaces or digits."""
+    with contextlib.suppress(ValueError):
+        return choice._entry("", cell)
+    alike = [place for place, option in enumerate(cells(choice)) if _loosely(option) == _loosely(cell)]
+    return alike[0] if len(alike) == 1 else np.nan
+
+
+def _loosely(cell: Any) -> str:
+    with contextlib.suppress(ValueError):
+        return f"{float(str(cell)):.14g}"
+    return unicodedata.normalize("NFKC", " ".join(str(cell).lstrip("'").split())).casefold()
+
+
+def _readings(
+    source: Source, kinds: dict[str, Parameter], entries: Floats, valued: Any, constraints: Any, faults: dict[int, str]
+) -> tuple[list[Any], tuple[str, ...]]:
+    """Each row's reading, and the labels of the returned constraints. Rows that lack a value go to ``faults``."""
+    found = [match for name in source.columns if name not in kinds and (match := CONSTRAINT.fullmatch(name))]
+    found.sort(key=lambda m: (m[2] or "", int(index) if (index := m[1] or m[3]).isdecimal() else 0))
+    given, labels = [m[0] for m in found if m[1]], tuple(m[0] for m in found if m[2])
+    rows = [row for row in np.flatnonzero(valued).tolist() if row not in faults]
+    parts: list[list[Any]] = [[] for _ in valued]
+
+    def add(names: Any, lower: Any, upper: Any, fallback: Any = None) -> None:
+        columns = np.column_stack([_numbers(source, name) for name in names])
+        for row in rows:
+            if not (empty := np.isnan(columns[row])).any():
+                parts[row].append(reading(columns[row], lower, upper))
+            elif fallback:
+                parts[row].append(fallback(entries[row]))
+            else:
+                faults.setdefault(row, f"{names[empty.argmax()]} is empty")
+
+    if constraints and rows:  # One call gives their limits, and shows whether the columns are of these functions.
+        probe = constraints(entries[rows[0]])
+        cached = [_numbers(source, name)[rows[0]] for name in given]
+        if len(cached) == probe.shape[1] and np.allclose(cached, probe[0], rtol=1e-9, atol=0):
+            add(given, probe[1], probe[2], constraints)
+        else:
+            for row in rows:
+                parts[row].append(probe if row == rows[0] else constraints(entries[row]))
+    elif constraints is None and given:
+        stated = source.about is not None and constraint_columns(source.about)[: len(given)] == given
+        limits = [ends[: len(given)] for ends in limits_of(source.about or {}, "stated")] if stated else (-np.inf, 0.0)
+        add(given, *limits)
+    if labels:
+        add(labels, [0.0 if label.startswith("e") else -np.inf for label in labels], 0.0)
+    return [joined(*own) for own in parts], labels

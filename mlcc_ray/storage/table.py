@@ -1,0 +1,224 @@
+"""Evaluations as a table, which ``result.evaluations`` and a log share. These are its columns.
+
+``id``
+    Counts from 0 in the order in which points were handed out. Empty for a known row.
+One per parameter
+    Its value; ``x0``, ``x1`` and so on without names. A choice's options are text unless all are numbers or all flags.
+``value``, ``status``
+    What the objective returned, or empty if the point failed; and "ok", "failed" or "known".
+``layer``
+    The layer that proposed the point. Empty in a first population.
+``seconds``
+    The time of the call, which a vectorised call's points share equally. In an ``Optimizer``, the time since ``ask``
+    or ``suggest``.
+``error``
+    What the call raised, or the end of a program's error output.
+``violation``
+    Under constraints, by how much they are missed in all. 0 means feasible.
+``g0``, ``g1``, ...
+    The values of ``constraints=``, or of the ``violations`` that were told.
+``constraints[NAME]``, ``equalities[NAME]``
+    Those that the objective returned, by key or position.
+One per side output
+    Flags, numbers, lists of numbers or text; anything else as JSON. Beyond 200 names they share ``more_outputs``.
+
+A parameter whose name the table needs, such as "layer", becomes ``parameter.layer``, and such a side output
+``output.layer``.
+"""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mlcc_ray._support.types import Floats
+from mlcc_ray.core.record import FAILED, KNOWN, OK
+from mlcc_ray.core.rows import About, Rows
+from mlcc_ray.space.limits import misses
+from mlcc_ray.space.names import Parameters
+from mlcc_ray.space.parameters import Choice, Integer
+
+OWN = ("id", "value", "status", "layer", "seconds", "error", "violation")
+CONSTRAINT = re.compile(r"g(\d+)|(constraints|equalities)\[(.*)\]", re.DOTALL)
+MOST_OUTPUTS = 200
+"""Side outputs with a column of their own. Any others share ``more_outputs``, as JSON."""
+NUMBERS = pa.list_(pa.float64())
+_KEY = b"mlcc_ray"
+_STATUS = {OK: "ok", FAILED: "failed", KNOWN: "known"}
+
+
+def parameter_columns(about: About) -> list[str]:
+    """The name of each parameter's column, which is its own unless the table needs that."""
+    names = [fields["name"] for fields in about["parameters"]]
+    return [_apart(name, "parameter.", names) if name in OWN or _is_returned(name) else _clean(name) for name in names]
+
+
+def constraint_columns(about: About) -> list[str]:
+    taken = parameter_columns(about)
+    names = (_clean(one["name"]) for one in about["constraints"])
+    return [_apart(name, "constraint.", taken) if name in taken else name for name in names]
+
+
+def limits_of(about: About, which: str) -> tuple[Floats, Floats]:
+    """The constraints' limits as they were "stated", or as they are "met", with the tolerance of equalities."""
+    pairs = np.array([one[which] for one in about["constraints"]], float).reshape(-1, 2)
+    return np.where(np.isnan(pairs[:, 0]), -np.inf, pairs[:, 0]), np.where(np.isnan(pairs[:, 1]), np.inf, pairs[:, 1])
+
+
+def to_table(about: About, rows: Rows, earlier: Sequence[str] = ()) -> pa.Table:
+    """``earlier`` names the columns of a log that these rows are to join."""
+    parameters, ids, failed = Parameters.from_description(about["parameters"]), rows["ids"], rows["values"] == np.inf
+    columns = {"id": pa.array(ids + about.get("first_id", 0), mask=ids < 0)}
+    entries = parameters.from_search(rows["points"])
+    for name, kind, own in zip(parameter_columns(about), parameters.kinds.values(), entries.T, strict=True):
+        if isinstance(kind, Choice):
+            columns[name] = _column(kind.options).take(own.astype(np.int64))
+        else:
+            columns[name] = pa.array(own.astype(np.int64 if isinstance(kind, Integer) else float))
+    texts = [json.loads(rows["texts"].get(number, "[null, null]")) for number in ids.tolist()] if rows["texts"] else []
+    layers = rows["layers"].astype(np.int64)
+    columns |= {
+        "value": pa.array(-rows["values"] if about["maximize"] else rows["values"], mask=failed),
+        "status": pa.array([_STATUS[code] for code in sorted(_STATUS)]).take(rows["status"]),
+        "layer": pa.array(map(_clean, about["layers"]), pa.string()).take(pa.array(layers, mask=layers < 0)),
+        "seconds": pa.array(rows["seconds"], from_pandas=True),
+        "error": _column([error for error, _ in texts] or pa.nulls(len(ids))).cast(pa.string()),
+    }
+    columns |= _constraints(about, rows["constraints"], failed)
+    return pa.table(columns | _outputs([outputs or {} for _, outputs in texts], columns, earlier))
+
+
+def _constraints(about: About, values: Floats, failed: Any) -> dict[str, pa.Array]:
+    names = constraint_columns(about)
+    values = np.pad(values, ((0, 0), (0, len(names) - values.shape[1])), constant_values=np.nan)
+    # The record fills in 0 or NaN where a failed point brought no value.
+    absent = np.isnan(values).all(axis=1, keepdims=True) | (failed[:, None] & (values == 0))
+    if absent.all():
+        return {}
+    columns = {"violation": pa.array(misses(values, *limits_of(about, "met")).sum(axis=1), mask=failed)}
+    return columns | {name: pa.array(values[:, j], mask=absent[:, j]) for j, name in enumerate(names)}
+
+
+def _outputs(outputs: list[dict[str, Any]], taken: Iterable[str], earlier: Sequence[str]) -> dict[str, pa.Array]:
+    taken, columns, others = {*taken, *OWN}, dict[str, pa.Array](), []
+    room = MOST_OUTPUTS - len(set(earlier) - taken)
+    for key in dict.fromkeys(key for own in outputs for key in own):
+        name = _clean(key)
+        if name in taken or name in columns or name == "more_outputs" or CONSTRAINT.fullmatch(name) or not name:
+            name = _apart(name, "output.", {*taken, *columns})
+        if name in earlier or (room := room - 1) >= 0:
+            columns[name] = _column([own.get(key) for own in outputs])
+        else:
+            others.append(key)
+    if rest := set(others):
+        columns["more_outputs"] = _column([{k: own[k] for k in own if k in rest} or None for own in outputs])
+    return columns
+
+
+def _column(values: Any) -> pa.Array:
+    """Flags, numbers, lists of numbers or text, if all values are such. Otherwise each as text, in JSON."""
+    if isinstance(values, pa.Array):
+        return values
+    kinds = {type(value) for value in values} - {type(None)}
+    try:
+        if kinds <= {int} or kinds == {bool}:
+            return pa.array(values)
+        if kinds <= {int, float}:
+            return pa.array([None if value is None else float(value) for value in values])
+        if kinds == {list} and all(type(item) in (int, float) for value in values for item in value or ()):
+            return pa.array([value and [*map(float, value)] for value in values], NUMBERS)
+    except OverflowError:
+        pass
+    return pa.array(map(_text, values), pa.string())
+
+
+def _text(value: Any) -> str | None:
+    return None if value is None else _clean(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+
+
+def _clean(text: str) -> str:
+    """Text that UTF-8 can hold, which a file name that was read as bytes need not be."""
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
+def _is_returned(name: str) -> bool:
+    return name.startswith(("constraints[", "equalities["))
+
+
+def _apart(name: str, prefix: str, taken: Any) -> str:
+    name = prefix + name
+    return _apart(name, prefix, taken) if name in taken else name
+
+
+def widest(old: pa.Schema, new: pa.Schema) -> pa.Schema:
+    """The columns of both, each of a type that holds the values of either."""
+    types = {field.name: field.type for field in old}
+    for field in new:
+        both = {types.get(field.name, field.type), field.type} - {pa.null()}
+        numbers = both == {pa.int64(), pa.float64()}
+        types[field.name] = pa.float64() if numbers else pa.string() if len(both) > 1 else next(iter(both), pa.null())
+    return pa.schema(types)
+
+
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """``table`` with the columns of a `widest` schema."""
+    columns, names = [], set(table.column_names)
+    for field in schema:
+        column = table[field.name] if field.name in names else pa.nulls(len(table), field.type)
+        if column.type != field.type and field.type == pa.string():
+            column = pa.array(map(_text, column.to_pylist()), pa.string())
+        columns.append(column.cast(field.type, safe=False))
+    return pa.table(columns, schema=schema)
+
+
+def described(table: Any, about: About) -> Any:
+    """A table or a schema that carries ``about``."""
+    metadata = {_KEY: json.dumps(about), b"left_out": str(about.get("left_out", 0))}
+    return table.with_metadata(metadata) if isinstance(table, pa.Schema) else table.replace_schema_metadata(metadata)
+
+
+def about_table(schema: pa.Schema) -> About | None:
+    text = (schema.metadata or {}).get(_KEY)
+    return None if text is None else json.loads(text)
+
+
+def numbers(table: pa.Table, name: str) -> Floats:
+    """A column as floats, with NaN for an empty cell, and all NaN if there is no such column."""
+    if name not in table.column_names:
+        return np.full(len(table), np.nan)
+    return np.array(table[name].cast(pa.float64(), safe=False).to_numpy(), float)
+
+
+def entries_of(about: About, table: pa.Table) -> Floats:
+    """The points of a table that `to_table` made, one a row, as in ``result.x``."""
+    entries = np.empty((len(table), len(about["parameters"])))
+    for j, (name, fields) in enumerate(zip(parameter_columns(about), about["parameters"], strict=True)):
+        if fields["kind"] == "choice":
+            places = {cell: k for k, cell in enumerate(_column([o["value"] for o in fields["options"]]).to_pylist())}
+            entries[:, j] = [places.get(cell, np.nan) for cell in table[name].to_pylist()]
+        else:
+            entries[:, j] = numbers(table, name)
+    return entries
+
+
+def constraints_of(about: About, table: pa.Table) -> Floats:
+    columns = [numbers(table, name) for name in constraint_columns(about)]
+    return np.column_stack(columns) if columns else np.empty((len(table), 0))
+
+
+def outputs_of(about: About, table: pa.Table) -> list[dict[str, Any]]:
+    """Each row's side outputs, by the keys that the objective gave them."""
+    taken = {*OWN, *parameter_columns(about), *constraint_columns(about)}
+    names = [name for name in table.column_names if name not in taken]
+    rows = table.select(names).to_pylist() if names else [{} for _ in range(len(table))]
+    for row in rows:
+        row |= json.loads(row.pop("more_outputs", None) or "{}")
+    return [{output_key(name, taken): cell for name, cell in row.items() if cell is not None} for row in rows]
+
+
+def output_key(name: str, taken: Any) -> str:
+    key = name.removeprefix("output.")
+    return key if key in taken or CONSTRAINT.fullmatch(key) else name
