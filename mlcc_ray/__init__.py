@@ -15,7 +15,7 @@ _EXPORTS = {
     "Optimizer": "mlcc_ray.optimizer",
     "Program": "mlcc_ray.programs.program",
     "Real": "mlcc_ray.space.parameters",
-    "Result": "mlcc_ray.core.result",
+    "Result": "mlcc_ray.analysis.result",
     "Solver": "mlcc_ray.experiments.solvers.solver",
     "differential_evolution": "mlcc_ray.integrations.scipy.function",
     "load_results": "mlcc_ray.experiments.store.results",
@@ -27,9 +27,9 @@ _MODULES = ("layers", "problems", "rules")
 
 if TYPE_CHECKING:
     from mlcc_ray.algorithm import MLCC as MLCC
+    from mlcc_ray.analysis.result import Result as Result
     from mlcc_ray.api import run as run
     from mlcc_ray.core.layer import Layer as Layer
-    from mlcc_ray.core.result import Result as Result
     from mlcc_ray.experiments.reporting.report import report as report
     from mlcc_ray.experiments.solvers.solver import Solver as Solver
     from mlcc_ray.experiments.store.results import load_results as load_results

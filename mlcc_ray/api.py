@@ -14,24 +14,25 @@ from numpy.typing import ArrayLike
 from mlcc_ray._support import compiling
 from mlcc_ray._support.checks import flag
 from mlcc_ray.algorithm import MLCC
-from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.result import Result
+from mlcc_ray.analysis.result import Result, present
 from mlcc_ray.core.settings import FEWEST_GENERATIONS, Settings
-from mlcc_ray.optimizer import continued, make_settings, open_logbook
+from mlcc_ray.optimizer import make_settings
 from mlcc_ray.programs.program import Program
-from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.driver import Driver, Saver
 from mlcc_ray.runtime.evaluator import open_evaluator
 from mlcc_ray.runtime.identity import Identity
-from mlcc_ray.runtime.job import AsynchronousJob, Job
+from mlcc_ray.runtime.loop import AsynchronousLoop, Loop
 from mlcc_ray.runtime.mover import Mover
 from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.options import Options
 from mlcc_ray.runtime.progress import open_display
 from mlcc_ray.runtime.ray.session import import_ray, keeping_logs_of_failures
+from mlcc_ray.runtime.service import CoordinatorService
 from mlcc_ray.space.constraints import Constraints
-from mlcc_ray.space.returned import Form
 from mlcc_ray.storage.checkpoint import PathLike, Saved, load
+from mlcc_ray.storage.claims import Claim
+from mlcc_ray.storage.container import CheckpointError
+from mlcc_ray.storage.run_files import Start, log_path, open_log_and_known
 
 
 def run(
@@ -138,6 +139,7 @@ def run(
     checkpoint
         A file that is kept up to date, and resumed if it exists. It is saved at the start, at any end, and about once
         a second, or less often if that would take over 3% of the time. It keeps an unfinished generation's values.
+        While a run lasts, another process that names the same checkpoint or log is refused.
 
         To resume, these must be the same: ``bounds``, ``algorithm``, ``population_size``, ``x0``, ``maximize``,
         ``integrality``, ``trace``, ``noisy``, ``equality_tolerance``, ``args``, ``constraints``, the name of ``func``,
@@ -200,8 +202,6 @@ def run(
         raise TypeError("bounds is missing. Pass one (lower, upper) pair per variable, such as [(-5, 5)] * 3.")
     search = {name: value for name, value in arguments.items() if name not in _OF_THE_OBJECTIVE}
     settings = make_settings(**search)
-    if options.asynchronous:
-        settings = make_settings(**search, workers=_width(settings, options))
     space = settings.space
     if isinstance(func, Program):
         if vectorized or factory or args not in ((), []):
@@ -219,51 +219,59 @@ def run(
         factory=flag("factory", factory),
         parameters=space.parameters,
     )
-    saved = saver = None
-    if options.checkpoint is not None:
-        identity = Identity(objective)
-        if saved := _stored(options.checkpoint):
-            settings = continued(saved, settings, identity.names_for(saved))
-            identity.take_over(saved)
     if isinstance(log, str | os.PathLike) and Path(log).expanduser().absolute() == options.checkpoint:
         raise ValueError(f"log and checkpoint are both {options.checkpoint}. Give each a file of its own.")
-    settings, logbook = open_logbook(settings, saved, log, known, limits)
-    if options.checkpoint is not None:
-        saver = Saver(options.checkpoint, settings, identity)
+    log_file = None if log is None else log_path(log)
     with keeping_logs_of_failures(), contextlib.ExitStack() as stack:
+        for path, refusal in ((options.checkpoint, CheckpointError), (log_file, ValueError)):
+            if path is not None:
+                stack.enter_context(Claim(path, refusal))
+        if options.asynchronous:
+            settings = make_settings(**search, workers=_width(settings, options))
+        saved = identity = None
+        if options.checkpoint is not None:
+            identity = Identity(objective)
+            if saved := _stored(options.checkpoint):
+                settings = saved.continued(settings, identity.names_for(saved))
+                identity.take_over(saved)
+        start, writer = open_log_and_known(settings, saved, log_file, known, limits)
+        saver = (
+            None
+            if options.checkpoint is None or identity is None
+            else Saver(options.checkpoint, start.settings, identity)
+        )
         stack.enter_context(compiling.announced(progress is not False))
-        display = stack.enter_context(contextlib.closing(open_display(progress, settings.max_evals)))
-        settings = _without_objects(settings)
-        job = _open_job(stack, objective, settings, saved, options)
-        job.form = Form.stored_in(None if saved is None else saved.problem)
-        mover = stack.enter_context(contextlib.closing(Mover(job, settings, options)))
-        return Driver(job, mover, options, saver, display, logbook).run()
+        display = stack.enter_context(contextlib.closing(open_display(progress, start.settings.max_evals)))
+        start = dataclasses.replace(start, settings=_without_objects(start.settings))
+        loop = _open_loop(stack, objective, start, options)
+        mover = stack.enter_context(contextlib.closing(Mover(loop, start.settings, options)))
+        return Driver(loop, mover, options, saver, writer, display, present).run()
 
 
 _OF_THE_OBJECTIVE = ("func", "args", "constraints", "vectorized", "factory")
 
 
-def _open_job(
-    stack: contextlib.ExitStack, objective: Objective, settings: Settings, saved: Saved | None, options: Options
-) -> Job:
+def _open_loop(stack: contextlib.ExitStack, objective: Objective, start: Start, options: Options) -> Loop:
     """Put the evaluator and the coordinator where the options say. ``stack`` dismisses their actors."""
+    settings = start.settings
     sizes = settings.population_size, settings.largest_population
     if options.asynchronous:
         sizes = (_most_out(settings, options),) * 2
     apart = options.uses_workers(may_crash=not isinstance(objective.func, Program))
     workers = (options.workers, options.timeout, options.worker_resources, *sizes) if apart else ()
     evaluator = stack.enter_context(contextlib.closing(open_evaluator(objective, *workers)))
-    begin = functools.partial(Coordinator if saved is None else saved.resume, settings)
-    job: Callable[[Desk, Any], Job] = functools.partial(AsynchronousJob, most=sizes[0]) if options.asynchronous else Job
+    loop: Any = functools.partial(AsynchronousLoop, most=sizes[0]) if options.asynchronous else Loop
     if options.backend != "ray":
-        return job(Desk(begin()), evaluator)
+        return loop(CoordinatorService(start.coordinator()), evaluator)
     import_ray()
-    from mlcc_ray.runtime.ray.remote import DistantJob, RemoteDesk, packed
+    from mlcc_ray.runtime.ray.remote import DistantLoop, RemoteService, packed
 
-    parcel = packed(begin, settings.algorithm.labels, announce=options.progress is not False)
-    desk = stack.enter_context(contextlib.closing(RemoteDesk(settings.algorithm.labels)))
-    desk.open(parcel)
-    return (DistantJob if not workers and _is_benchmark(objective) else job)(cast(Desk, desk), evaluator)
+    parcel = packed(start.coordinator, settings.algorithm.labels, announce=options.progress is not False)
+    service = stack.enter_context(contextlib.closing(RemoteService(settings.algorithm.labels)))
+    service.open(parcel)
+    return (DistantLoop if not workers and _is_benchmark(objective) else loop)(
+        cast(CoordinatorService, service), evaluator
+    )
 
 
 def _most_out(settings: Settings, options: Options) -> int:

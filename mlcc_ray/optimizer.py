@@ -1,73 +1,35 @@
 """The ask/tell interface, for callers who evaluate the points themselves."""
 
-import copy
 import dataclasses
 import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mlcc_ray import presets
 from mlcc_ray._support.checks import real_number, whole_number
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
-from mlcc_ray.core.batch import told_returns
-from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.details import Note
-from mlcc_ray.core.flow import Ticket
-from mlcc_ray.core.result import Result
+from mlcc_ray.analysis.result import Result, present
+from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.returned import read_returned
 from mlcc_ray.core.settings import Settings, check_settings
-from mlcc_ray.space.returned import Form, holds_dicts, read_many, read_returned
+from mlcc_ray.core.told import read_told
 from mlcc_ray.storage import checkpoint
+from mlcc_ray.storage.claims import Claim
 from mlcc_ray.storage.container import CheckpointError, is_checkpoint
+from mlcc_ray.storage.run_files import log_path, open_log_and_known
 from mlcc_ray.storage.session import begin_session
-
-if TYPE_CHECKING:
-    from mlcc_ray.storage.log_sync import Logbook
 
 
 def make_settings(bounds: Any, algorithm: str | MLCC = "auto", **options: Any) -> Settings:
     """Check a run's arguments; ``options`` are those of :func:`check_settings`."""
     return check_settings(bounds, presets.resolve(algorithm), **options)
-
-
-def continued(saved: checkpoint.Saved, settings: Settings, problem: dict[str, Any] | None = None) -> Settings:
-    """The settings under which ``saved`` goes on. A run keeps the meaning that ``auto`` had when it began."""
-    stored = saved.settings["algorithm"]
-    current = presets.resolve("auto").describe()
-    if saved.settings["name"] == settings.algorithm.name == "auto" and stored != current:
-        if settings.description == current:
-            settings = dataclasses.replace(settings, algorithm=_rebuilt(saved), description=stored)
-        settings = saved.check(settings, problem)
-        warn(f"{saved.path} was begun with an earlier 'auto', and goes on with it. Use a new checkpoint for today's.")
-        return settings
-    return saved.check(settings, problem)
-
-
-def open_logbook(
-    settings: Settings, saved: checkpoint.Saved | None, log: Any, known: Any, constraints: Any = None
-) -> tuple[Settings, "Logbook | None"]:
-    """The settings and the logbook for ``log`` and ``known``. Without either, PyArrow is not loaded."""
-    if log is None and known is None:
-        return settings, None
-    from mlcc_ray.storage.log_sync import Logbook
-
-    logbook = Logbook(settings, saved, log, known, constraints)
-    return logbook.settings, logbook
-
-
-def _rebuilt(saved: checkpoint.Saved) -> MLCC:
-    try:
-        return presets.rebuild(saved.settings["algorithm"], saved.settings["name"])
-    except LookupError as error:
-        raise CheckpointError(
-            f"{saved.path} uses {error.args[0]}, which is not part of this release. If it is your own, pass "
-            "its algorithm: Optimizer.load(path, MLCC(layers=[...])). Otherwise upgrade mlcc_ray."
-        ) from None
 
 
 def _arguments(saved: checkpoint.Saved, bounds: Any) -> dict[str, Any]:
@@ -138,35 +100,50 @@ class Optimizer:
         self, settings: Settings, saved: checkpoint.Saved | None, max_time: float | None, log: Any, known: Any
     ) -> None:
         seconds = math.inf if max_time is None else real_number("max_time", max_time, 0)
-        settings, self._logbook = open_logbook(settings, saved, log, known)
-        self._coordinator = Coordinator(settings) if saved is None else saved.resume(settings)
+        path = None if log is None else log_path(log)
+        self._claim = None if path is None else Claim(path)
+        try:
+            start, self._log = open_log_and_known(settings, saved, path, known)
+            self._coordinator = start.coordinator()
+            if self._log is not None:
+                self._log.open(self._apply, seconds, any_order=False)
+        except BaseException:
+            self._release()
+            raise
         self._problem = None if saved is None else saved.problem
-        self._form = Form.stored_in(self._problem)
         self._deadline = time.monotonic() + seconds
         self._out_of_time = False
-        self._since: dict[int | None, float] = {}
-        """When each trial that is out, or under None the batch, was handed out."""
-        if self._logbook is not None:
-            self._logbook.open(self._apply, seconds)
+        self._since: dict[int, float] = {}
+        """When each trial that is out, or the batch with that first id, was handed out."""
+        self._counted: Floats | None = None
+        """The values of a ``tell`` that raised after it had counted them. Telling them again is no error."""
         self._session = begin_session(self._coordinator.nfev, seconds)
         self._keep_log()
 
     def _apply(self, function: Any, *args: Any) -> Any:
         return function(self._coordinator, *args)
 
-    def _note(self, key: int | None, count: int, returned: Any) -> Note:
-        return Note([(time.monotonic() - self._since.get(key, math.nan)) / count] * count, None, returned)
+    def _release(self) -> None:
+        if self._claim is not None:
+            self._claim.release()
 
-    def _took(self, key: int | None) -> None:
-        self._since.pop(key, None)
+    def _read(self, ids: Ints, values: Any, violations: Any) -> Evaluated:
+        seconds = time.monotonic() - self._since.get(int(ids[0]), math.nan)
+        return read_told(ids, values, violations, self._coordinator.settings.space.size, seconds / len(ids))
+
+    def _resolve(self, evaluated: Evaluated) -> None:
+        self._coordinator.resolve(evaluated)
+        self._since.pop(int(evaluated.ids[0]), None)
         self._out_of_time = time.monotonic() >= self._deadline
         self._keep_log()
 
     def _keep_log(self) -> None:
-        if self._logbook is not None and self.done:
-            self._logbook.close(self._apply, self.result().stop)
-        elif self._logbook is not None:
-            self._logbook.write(self._apply)
+        if self._log is not None and self.done:
+            self._log.close(self._apply, self.result().stop)
+            if not len(self._coordinator.pending.out):
+                self._release()
+        elif self._log is not None:
+            self._log.write(self._apply)
 
     @property
     def done(self) -> bool:
@@ -178,8 +155,13 @@ class Optimizer:
 
         Their number varies between batches. Until :meth:`tell`, they stay the same.
         """
-        points, parameters = self._coordinator.ask(), self._coordinator.settings.space.parameters
-        self._since.setdefault(None, time.monotonic())
+        run, self._counted = self._coordinator, None
+        if len(run.pending.out) and not run.pending.synchronous:
+            raise RuntimeError("Points from suggest() are still out. Observe them first, with NaN for a lost one.")
+        if not len(ids := run.pending.out if len(run.pending.out) else run.issue()):
+            raise RuntimeError("The run is over, so there is nothing to ask. Check `done`; call result().")
+        points, parameters = run.points(ids), run.settings.space.parameters
+        self._since.setdefault(int(ids[0]), time.monotonic())
         return points if parameters is None else [*map(parameters.named, points)]
 
     def tell(self, values: Any, violations: ArrayLike | None = None) -> None:
@@ -189,17 +171,19 @@ class Optimizer:
         number for each point, or a row with one per constraint. 0 or less means satisfied. After a refused call
         the same points are still waiting. A masked value counts like NaN.
         """
-        form, returned = self._form, None
-        if isinstance(values, Mapping):
-            returned = read_many(values, self._coordinator.ask().shape)[1]
-        elif form.labels or (isinstance(values, list | tuple) and holds_dicts(values)):
-            returned = [*map(read_returned, values)]
-        if returned is not None:
-            values, violations = told_returns(returned, violations, form := copy.copy(form))
-        batch = self._coordinator.batch
-        self._coordinator.tell(values, violations, None if batch is None else self._note(None, batch.size, returned))
-        self._form = form
-        self._took(None)
+        pending, counted, self._counted = self._coordinator.pending, self._counted, None
+        if counted is not None:
+            again = self._read(np.arange(len(counted)), values, violations).values
+            if np.array_equal(again, counted, equal_nan=True):
+                return
+        if not pending.synchronous:
+            raise RuntimeError("No points are waiting for values. Call ask() before each tell().")
+        evaluated = self._read(pending.out, values, violations)
+        try:
+            self._resolve(evaluated)
+        except BaseException:
+            self._counted = None if pending.synchronous else evaluated.values
+            raise
 
     def suggest(self) -> Trial | None:
         """Return one more point, however many are still out. None once the budget is handed out or the run is over.
@@ -210,11 +194,14 @@ class Optimizer:
         >>> [trial.id for trial in opt.pending]
         [0]
         """
-        ticket = None if self._out_of_time else self._coordinator.suggest()
-        if ticket is None:
+        if self._coordinator.pending.synchronous:
+            raise RuntimeError("The points of the last ask() are waiting. Call tell() before suggest().")
+        if self._out_of_time or not len(ids := self._coordinator.issue(1)):
             return None
-        self._since[ticket.id] = time.monotonic()
-        return self._trial(ticket)
+        if self._log is not None:
+            self._log.fields["any_order"] = True
+        self._since[int(ids[0])] = time.monotonic()
+        return self._trials(ids)[0]
 
     def observe(self, trial: Trial | int, value: Any, violations: ArrayLike | None = None) -> None:
         """Report the outcome of a suggested trial, or of the one with that id, in any order. NaN marks a failure.
@@ -223,27 +210,31 @@ class Optimizer:
         :meth:`tell`. A refused call changes nothing.
         """
         number = trial.id if isinstance(trial, Trial) else whole_number("trial", trial, 0)
-        out = self._coordinator.flow.out.get(number)
-        if isinstance(trial, Trial) and out is not None and trial._origin != out.x.tobytes():
+        run, ids = self._coordinator, np.array([number])
+        if run.pending.synchronous or not run.pending.is_out(number):
+            observed = number < run.ledger.handed_out and not run.pending.is_out(number)
+            state = "has been observed already" if observed else "was never suggested"
+            raise ValueError(f"Trial {number} {state}. The trials that are out are in `pending`.")
+        if isinstance(trial, Trial) and trial._origin != run.points(ids).tobytes():
             raise ValueError(f"Trial {number} comes from another optimizer. The trials that are out are in `pending`.")
-        form, returned = copy.copy(self._form), [read_returned(value)]
-        values, readings = told_returns(returned, None if violations is None else [violations], form)
-        self._coordinator.observe(number, values[0], readings and readings[0], self._note(number, 1, returned))
-        self._form = form
-        self._took(number)
+        value = value if isinstance(value, Mapping) else read_returned(value)[0]
+        self._resolve(self._read(ids, [value], None if violations is None else [violations]))
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that have been suggested and not observed, also from before a :meth:`load`."""
-        return [*map(self._trial, self._coordinator.flow.out.values())]
+        pending = self._coordinator.pending
+        return [] if pending.synchronous else self._trials(pending.out)
 
-    def _trial(self, ticket: Ticket) -> Trial:
-        space = self._coordinator.settings.space
-        return Trial(ticket.id, x := space.decode(ticket.x), space.params(x), ticket.x.tobytes())
+    def _trials(self, ids: Ints) -> list[Trial]:
+        space, points = self._coordinator.settings.space, self._coordinator.points(ids)
+        return [Trial(number, x, space.params(x), x.tobytes()) for number, x in zip(ids.tolist(), points, strict=True)]
 
     def result(self) -> Result:
         """Return the best point so far, with counts and history. It can be called at any time."""
-        return self._coordinator.result("max_time" if self._out_of_time else None)
+        return present(
+            self._coordinator.summary("max_time" if self._out_of_time else None), self._coordinator.snapshot()
+        )
 
     def save(self, path: checkpoint.PathLike) -> None:
         """Write a checkpoint, also while points are out. It replaces only a checkpoint."""
@@ -251,7 +242,8 @@ class Optimizer:
         if file.is_file() and file.stat().st_size and not is_checkpoint(file):
             raise CheckpointError(f"{file} is not a checkpoint of this release. Save elsewhere, or delete it first.")
         session = self._session | ({"stop": self.result().stop} if self.done else {})
-        checkpoint.save(self._coordinator, file, self._form.added_to(self._problem), session)
+        with Claim(file, CheckpointError):
+            checkpoint.save(file, self._coordinator.settings, self._coordinator.get_state(), self._problem, session)
 
     @classmethod
     def load(
@@ -273,7 +265,7 @@ class Optimizer:
         """
         saved = checkpoint.load(path)
         options = _arguments(saved, bounds) | ({} if max_evals is None else {"max_evals": max_evals})
-        settings = continued(saved, make_settings(algorithm=algorithm or _rebuilt(saved), **options))
+        settings = saved.continued(make_settings(algorithm=algorithm or saved.algorithm(), **options))
         optimizer = cls.__new__(cls)
         optimizer._begin(settings, saved, max_time, log, None)
         return optimizer

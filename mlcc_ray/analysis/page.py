@@ -16,8 +16,8 @@ from mlcc_ray.analysis.documents.canvas import image
 from mlcc_ray.analysis.documents.document import Document, Picture, Section, Table
 from mlcc_ray.analysis.marks import MOST_PANELS, MOST_POINTS
 from mlcc_ray.analysis.view import RunView
-from mlcc_ray.core.result import MESSAGES
-from mlcc_ray.core.rows import omissions
+from mlcc_ray.core.snapshot import omissions
+from mlcc_ray.core.summary import MESSAGES
 from mlcc_ray.space.parameters import Choice
 from mlcc_ray.storage.session import is_alive
 from mlcc_ray.storage.table import numbers, outputs_of

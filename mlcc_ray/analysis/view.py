@@ -10,10 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlcc_ray._support.types import Bools, Floats, Ints
-from mlcc_ray.core.history import History
-from mlcc_ray.core.ledger import Ledger
-from mlcc_ray.core.rows import About, snapshot
-from mlcc_ray.optimizer import make_settings
+from mlcc_ray.core.snapshot import About
 from mlcc_ray.space.limits import misses
 from mlcc_ray.space.names import Parameters, is_fixed
 from mlcc_ray.space.parameters import Choice, Integer, Parameter
@@ -61,7 +58,7 @@ class Axis:
 
 
 class RunView:
-    """``table`` is one that ``logs/`` made. ``history`` is needed only if it lacks rows."""
+    """``table`` is one that `to_table` made. ``history`` is needed only if it lacks rows."""
 
     def __init__(self, table: pa.Table, history: Any = None, changed: float = 0.0) -> None:
         self.about: About = about_table(table.schema) or {}
@@ -148,20 +145,6 @@ def read_run(given: str) -> RunView:
 
 
 def _from_checkpoint(path: Path) -> RunView:
-    """The run's algorithm may be its owner's own, and the books can be read with any."""
-    changed, saved = path.stat().st_mtime, checkpoint.load(path)
-    options = {name: saved.settings[name] for name in ("bounds", "integrality", "max_evals", "seed", "maximize")}
-    if saved.parameters is not None:
-        options |= {"bounds": saved.parameters.kinds, "integrality": None}
-    settings = dataclasses.replace(make_settings(algorithm="jade", **options), known=saved.settings["known"])
-    ledger = Ledger(dataclasses.replace(settings, max_evals=1))
-    ledger.history = History(len(saved.state["search"]["layers"]), 1)
-    ledger.set_state(saved.state["ledger"])
-    ledger, pending = ledger.including(*saved.state["arrived"]) if saved.state.get("arrived") else (ledger, [])
-    about, rows = snapshot(settings, ledger, pending).plain()
-    about |= {"algorithm": saved.settings["name"] or "its own algorithm", "session": saved.session}
-    history = ledger.history.rows()
-    history["best"] *= ledger.sign
-    return RunView(
-        described(to_table(about, rows | {"layers": np.full(len(rows["ids"]), -1)}), about), history, changed
-    )
+    changed, (snapshot, history) = path.stat().st_mtime, checkpoint.load(path).evaluations()
+    about, rows = snapshot.read()
+    return RunView(described(to_table(about, rows), about), history, changed)

@@ -1,53 +1,181 @@
-"""The ask/tell object at the centre of every run. It never holds the objective."""
+"""The object at the centre of every run. It hands out points and takes their results, and never holds the objective."""
 
-import math
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from mlcc_ray._support.checks import whole_number
-from mlcc_ray._support.state import note_start
+from mlcc_ray._support.state import Stateful, note_start
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core import repeats
-from mlcc_ray.core.batch import Batch, told_constraints, told_values
-from mlcc_ray.core.details import Note
-from mlcc_ray.core.flow import Flow, Ticket
+from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.pending import NO_SEARCH, Batch, Pending
 from mlcc_ray.core.point_index import NEW
 from mlcc_ray.core.population import Population
-from mlcc_ray.core.record import NO_LAYER
-from mlcc_ray.core.result import Result, make_result
-from mlcc_ray.core.rows import Evaluations, Rows, constraint_names, snapshot
-from mlcc_ray.core.search import Search
+from mlcc_ray.core.schema import Schema
+from mlcc_ray.core.search import Judged, Search
 from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.snapshot import About, Snapshot
+from mlcc_ray.core.spares import spare_points
+from mlcc_ray.core.summary import Summary, summarise
 from mlcc_ray.core.team import InlineTeam, Team
 from mlcc_ray.core.trace import Trace
+from mlcc_ray.core.trials import FIRST, SPARE, Trials, count_by_layer
 
 DRY_BATCHES = 10
 """A search is over after this many batches in a row whose points were all known."""
+DRY_SEARCHES = 3
+"""After this many such searches in a row, random points are evaluated beside them."""
+PATIENCE = 2
+"""Spare points per worker that are handed out while a search can do nothing without results that are still out."""
 
 
-class Coordinator:
-    """Hands out points and takes their values, for one search after another as the plan decides.
+class Coordinator(Stateful):
+    """Runs one search after another, as the plan decides. `issue` hands out points and `resolve` takes their results.
 
-    An exception from a layer or a rule leaves it whole: what was told has been counted, and it can be saved.
+    The same calls in the same order give the same bits. An exception from a layer or a rule leaves the coordinator
+    whole: the results that it was given have been counted, and it can be saved.
     """
 
-    def __init__(self, settings: Settings, team: Team | None = None) -> None:
-        self.settings = settings
-        self.ledger = Ledger(settings)
+    _stored = "ledger plan search pending trace dry"
+    rebuilt = ("settings", "team", "unlogged")
+
+    def __init__(self, settings: Settings, team: Team | None = None, known: Evaluated | None = None) -> None:
+        algorithm, schema = settings.algorithm, Schema(settings.space, settings.maximize, settings.equality_tolerance)
+        self.settings, self.team = settings, team or InlineTeam(len(algorithm.layers))
+        self.plan = algorithm.new_plan(settings.noisy)
+        reads_record = algorithm.reads_record or self.plan.reads_record
+        self.ledger = Ledger(
+            schema, settings.max_evals, len(algorithm.layers), settings.known, settings.skips_repeats, reads_record
+        )
+        self.pending = Pending()
         self.trace = Trace(settings.population_size) if settings.trace else None
-        self.batch: Batch | None = None
-        self.flow = Flow()
         self.dry = 0
-        """Batches in a row whose points were all known."""
-        self.counted: Floats | None = None
-        """The values of a ``tell`` that raised after it had counted them."""
-        self.team = team or InlineTeam(len(settings.algorithm.layers))
-        self.plan = settings.algorithm.new_plan(settings.noisy)
+        """The latest batches in a row whose points were all known."""
+        self.unlogged: list[Evaluated] | None = [] if settings.logged else None
+        """The results that have arrived, until the log has them."""
         self.plan.start(settings)
         note_start(self.plan)
         self._begin_search()
+        if known is not None:
+            schema.admit(known)
+            self.ledger.enter(known)
+
+    @property
+    def nfev(self) -> int:
+        """The points that have a result, whether it has entered the ledger or not."""
+        return self.ledger.handed_out - len(self.pending.out)
+
+    @property
+    def room(self) -> int:
+        """How many more points can be handed out."""
+        return self.ledger.most - self.ledger.handed_out
+
+    @property
+    def done(self) -> bool:
+        ledger, target = self.ledger, self.settings.target
+        return ledger.nfev >= ledger.most or (target is not None and ledger.has_reached(target))
+
+    def issue(self, count: int | None = None) -> Ints:
+        """Hand out points, and return their ids. There may be none, as when the budget is handed out.
+
+        Without ``count`` the run is synchronous: it gets a whole batch, and nothing more until all of that is resolved.
+        With it, the run gets up to that many points, whatever is still out.
+        """
+        if count is None:
+            return self._hand_out(self.pending.queued, True) if self.fill_queue(True) else np.empty(0, np.int64)
+        parts = [np.empty(0, np.int64)]
+        while count and self.fill_queue(False):
+            parts.append(self._hand_out(min(count, self.pending.queued), False))
+            count -= len(parts[-1])
+        return np.concatenate(parts)
+
+    def points(self, ids: Ints) -> Floats:
+        """The user's arrays for some rising ids of points that are out or queued. The caller owns them."""
+        space = self.settings.space
+        return space.decode(self.pending.find(ids)[0]) if len(ids) else np.empty((0, space.size))
+
+    def resolve(self, evaluated: Evaluated) -> None:
+        """Take the results of points that are out. If the schema refuses them, nothing changes."""
+        pending = self.pending
+        self.ledger.schema.admit(evaluated)
+        pending.resolve(evaluated)
+        if self.unlogged is not None:
+            self.unlogged.append(evaluated)
+        if not (len(pending.out) or pending.queued) or (not pending.synchronous and self._ends_the_run(evaluated)):
+            self._select()
+
+    def _ends_the_run(self, evaluated: Evaluated) -> bool:
+        target, sign = self.settings.target, self.ledger.schema.sign
+        if target is None or self.done:
+            return self.done
+        return bool((sign * evaluated.values <= sign * target).any()) and self.standing().has_reached(target)
+
+    def _hand_out(self, count: int, synchronous: bool) -> Ints:
+        self.pending.synchronous |= synchronous
+        self.ledger.handed_out += count
+        return self.pending.issue(count)
+
+    def fill_queue(self, synchronous: bool) -> bool:
+        """Propose points until some are queued. Returns False if none may be handed out now."""
+        pending = self.pending
+        if len(pending.out) and (synchronous or pending.synchronous):
+            return False
+        while self.room > 0 and not self.done:
+            if pending.queued:
+                return True
+            if self.search.first_points is not None and not self._can_begin():
+                self._queue_spares(1, self.plan.number, synchronous)
+            elif pending.arrived or self.search.first_points is not None:
+                self._select()
+            elif synchronous:
+                self._queue(self._next_trials(None, self.room), self.room, synchronous)
+            else:
+                self._propose_beside_others()
+        return False
+
+    def _propose_beside_others(self) -> None:
+        """Queue the next trials while others are out, or a spare point if the layers wait for those."""
+        awaited = self.pending.generations(self.plan.number)
+        hold = self._is_patient() and awaited.max(initial=FIRST) > FIRST
+        if (trials := self._next_trials(awaited, self._unreserved(), hold)) is None:
+            self._queue_spares(1, self.plan.number, synchronous=False)
+        else:
+            self._queue(trials, max(1, self._unreserved()), synchronous=False)
+
+    def _unreserved(self) -> int:
+        """Spare points are outside a search's budget, so they could use up what the plan needs for later."""
+        return self.room - self.plan.reserve()
+
+    def _is_patient(self) -> bool:
+        return self.pending.spares < PATIENCE * self.settings.workers and self._unreserved() > 0
+
+    def _can_begin(self) -> bool:
+        """Whether the first population is in, or spare points can stand in for what it lacks, or it is overdue."""
+        stage, number = self.search.stage, self.plan.number
+        missing, spares = self.pending.count_out(number, FIRST), self.pending.count_out(number, SPARE, arrived=True)
+        if not missing or not stage.awaited or self._unreserved() <= 0:
+            return True
+        if stage.within is None and stage.budget > stage.size:
+            return missing <= spares
+        return spares > 0 and not self._is_patient()
+
+    def _next_trials(self, awaited: Ints | None, room: int, hold: bool = False) -> Any:
+        """The next trials of this search, or the first of the next one if this is over.
+
+        With ``hold``, a search whose layers have nothing to propose is not ended, and None is returned.
+        """
+        search = self.search
+        if search.begun:
+            is_dry = self.dry and not self.dry % DRY_BATCHES
+            goes_on = room > 0 and search.can_go_on and not is_dry and not self.plan.is_over(search)
+            if goes_on and ((trials := search.next_trials(awaited)) is not None or hold):
+                return trials
+            self.plan.advance(search, self.ledger)
+            self._begin_search()
+        return self.search.first_trials()
 
     def _begin_search(self) -> None:
         stage = self.plan.current()
@@ -55,264 +183,134 @@ class Coordinator:
         whole_number("A stage's budget", stage.budget, 1)
         self.search = Search(self.settings, stage, self.plan.number, self.team, self.ledger.record)
 
-    @property
-    def nfev(self) -> int:
-        """Points that have a value, those that have yet to enter the ledger included."""
-        known = None if self.batch is None else self.batch.known
-        return self.ledger.nfev + len(self.flow.arrived) + (0 if known is None else int(known.sum()))
-
-    @property
-    def room(self) -> int:
-        """How many more points can be handed out."""
-        ledger = self.ledger
-        return ledger.most - ledger.nfev - ledger.out
-
-    @property
-    def done(self) -> bool:
-        ledger, target = self.ledger, self.settings.target
-        return ledger.nfev >= ledger.most or (target is not None and ledger.has_reached(target))
-
-    @property
-    def is_dry(self) -> bool:
-        """Whether several searches in a row have offered only known points."""
-        return self.dry >= 3 * DRY_BATCHES
-
-    def ask(self) -> Floats:
-        """The batch that waits for values, made now if there is none. The caller owns the array."""
-        if self.batch is None:
-            self.counted = None
-            if self.ledger.out or self.flow.queue or self.flow.first_points is not None:
-                self._leave_flow()
-            if self.done:
-                raise RuntimeError("The run is over, so there is nothing to ask. Check `done`; call result().")
-            self.batch = self._next_batch()
-        return self.settings.space.decode(self._asked(self.batch))
-
-    def _leave_flow(self) -> None:
-        if self.flow.out:
-            raise RuntimeError("Points from suggest() are still out. Observe them first, with NaN for a lost one.")
-        self.flow.settle(self)
-        self.search.spent -= len(self.flow.queue)
-        self.flow = Flow()
-
-    def _asked(self, batch: Batch) -> Floats:
-        """The points of ``batch`` that must be evaluated, as the record holds them."""
-        if batch.asked is None:
-            points = batch.points if batch.paid is None else batch.points[batch.paid]
-            batch.asked = self.settings.space.rounded(points if batch.is_spare else self.search.whole(points))
-        return batch.asked
-
-    def _next_batch(self) -> Batch:
-        while True:
-            batch = self.propose()
-            assert batch is not None
-            self.charge(batch.size)
-            if batch.size:
-                return batch
-            self._settle(batch, np.empty(0), None)
-            if self.is_dry:
-                points = repeats.spare_points(self.settings, self.ledger, min(self.settings.population_size, self.room))
-                batch = Batch(points, np.empty(0, np.int64), [0] * len(batch.counts))
-                batch.is_spare = True
-                return batch
-
-    def propose(self, awaited: Ints | None = None, hold: bool = False) -> Batch | None:
-        """The next batch of this search or of the next, cut to the budget and with its known points marked.
-
-        ``awaited`` lists the generations that are still out. With ``hold``, a search whose layers have nothing
-        to propose is not ended, and None is returned.
-        """
-        search, batch, memory = self.search, None, self.ledger.memory
-        if len(search.population.values):
-            if search.can_go_on and (not self.dry or self.dry % DRY_BATCHES) and not self.plan.is_over(search):
-                batch = search.next_batch(awaited)
-                if batch is None and hold:
-                    return None
-            if batch is None:
-                self.plan.advance(search, self.ledger)
-                self._begin_search()
-                search = self.search
-        batch = batch or search.first_batch()
-        room = min(search.budget - search.spent, self.room)
-        if memory is None or (found := memory.find(self._asked(batch))) is None:
-            if batch.size > room:
-                batch.cut(room)
-            return batch
-        if len(new := np.flatnonzero(found == NEW)) > room:
-            batch.cut(int(new[room]))
-        repeats.mark(batch, found[: len(batch.points)], self.ledger)
-        return batch
-
-    def charge(self, count: int) -> None:
-        """Count the points of the latest proposal that have to be evaluated."""
-        self.search.spent += count
-        self.dry = 0 if count else self.dry + 1
-
-    def tell(self, values: Any, violations: Any = None, note: Note | None = None) -> None:
-        """Take the values of the whole batch. A refused call changes nothing."""
-        if self.counted is not None and np.array_equal(told_values(values, len(self.counted)), self.counted, True):
-            self.counted = None
-            return
-        batch = self.batch or self._waiting()
-        given, values = values, told_values(values, batch.size)
-        table = None if violations is None else told_constraints(violations, batch.size)
-        if self.settings.known:
-            self._fit_known(values, table, note)
-        if (table is not None) != self.ledger.constrained:
-            self._require_failures(values, self.ledger.x is not None)
-        self.ledger.details.tell(None, note)
-        try:
-            self._settle(batch, values, table)
-        except BaseException:
-            self.counted = told_values(given, batch.size) if self.batch is None else None
-            raise
-
-    def _require_failures(self, values: Any, settled: bool) -> None:
-        """Only failed points can differ from a run's earlier ones in whether they have constraints."""
-        if settled and np.isfinite(values).any():
-            raise ValueError("Pass violations to every tell of a run, or to none. Use 0 for a feasible point.")
-
-    def _fit_known(self, values: Any, table: Floats | None, note: Note | None) -> None:
-        """Known points can only be compared with new ones under the same constraints."""
-        ledger = self.ledger
-        if (
-            self.settings.known
-            and ledger.nfev == ledger.failures
-            and ledger.x is not None
-            and np.isfinite(values).any()
-        ):
-            theirs = constraint_names(len(ledger.limits.lower), ledger.details.labels)
-            ours = constraint_names(0 if table is None else table.shape[2], () if note is None else note.labels)
-            if ours != theirs:
-                raise ValueError(
-                    f"The evaluations have the constraints {ours}, but the rows of known have {theirs}. Give known a "
-                    "column for each, with these names and in this order, or pass its best points as x0. Then start "
-                    "with a new checkpoint, if you use one."
-                )
-
-    def missing(self) -> Ints:
-        """The rows of the batch that have no value yet."""
-        return self._waiting().missing()
-
-    def record(self, rows: Any, values: Any, violations: Any = None, note: Note | None = None) -> None:
-        """Take the values of some rows of the batch. The last of them completes it, as ``tell`` does."""
-        batch, table = self._waiting(), told_constraints(violations, len(rows))
-        self._fit_known(values, table, note)
-        batch.record(rows, values, table)
-        self.ledger.details.tell(np.add(rows, self.ledger.nfev), note)
-        if batch.known.all():
-            self._settle(batch, batch.values, batch.table)
-
-    def _settle(self, batch: Batch, values: Floats, table: Floats | None) -> None:
-        ledger, paid = self.ledger, batch.counts
-        makers = layers = batch.makers()
-        if batch.paid is None:
-            trials = ledger.enter(self._asked(batch), values, table, NO_LAYER if makers is None else makers)
-        else:
-            if layers is not None:
-                paid = np.bincount(makers := layers[batch.paid], minlength=len(paid)).tolist()
-            arrived = self._asked(batch), values, table, NO_LAYER if makers is None else makers
-            trials = repeats.completed(batch, ledger.enter(*arrived) if batch.size else None)
-        trials.points, self.batch = batch.points, None
-        if layers is None:
-            if not batch.is_spare:
-                self.search.populate(trials)
-            return ledger.close_batch(len(self.search.population.values), paid, paid)
-        self.compete(batch, layers, trials, paid)
-
-    def compete(self, batch: Batch, layers: Ints, trials: Population, paid: list[int]) -> None:
-        """Let evaluated trials meet the population. ``paid`` counts each layer's evaluations for the history."""
+    def _queue(self, trials: Trials, room: int, synchronous: bool) -> None:
+        """Queue as many of the trials as the budgets pay for. Those that are known or out already cost nothing."""
         search, ledger = self.search, self.ledger
+        # Only the check for repeats needs log scales to be exact, and the bits of the other presets depend on that.
+        canonical = self.settings.space.canonical(search.whole(trials.points), exact=ledger.skips_repeats)
+        new = self._new_rows(canonical) if ledger.skips_repeats else None
+        size, room = len(canonical if new is None else new), min(room, search.budget - search.spent)
+        if size > room:
+            end = room if new is None else new[room]
+            trials, canonical, size = trials.subset(slice(end)), canonical[:end], room
+            trials.is_cut = synchronous
+        batch = Batch(trials, canonical, self.plan.number, ledger.handed_out, size)
+        if new is not None and size < len(canonical):
+            batch.paid, batch.repeats = new[:size], np.delete(np.arange(len(canonical)), new[:size])
+        if not synchronous:
+            trials.note_origins()
+        if trials.generation == FIRST:
+            search.first_points = trials.points
+        self.pending.add(batch)
+        search.spent, self.pending.spares, self.dry = search.spent + size, 0, 0 if size else self.dry + 1
+        if not size:
+            self._select()
+            if self.dry >= DRY_SEARCHES * DRY_BATCHES:
+                self._queue_spares(self.settings.population_size if synchronous else 1, NO_SEARCH, synchronous)
+
+    def _new_rows(self, canonical: Floats) -> Ints | None:
+        """The rows that are neither recorded, nor out, nor equal to an earlier row. None if that is all of them."""
+        found = self.ledger.index.find(canonical)
+        if not len(self.pending.out):
+            return None if found is None else np.flatnonzero(found == NEW)
+        taken = self._taken()
+        is_free = np.array([point.tobytes() not in taken for point in canonical])
+        return np.flatnonzero(is_free if found is None else is_free & (found == NEW))
+
+    def _taken(self) -> set[bytes]:
+        """The points that have been handed out and are not in the record yet."""
+        out = [self.pending.find(self.pending.out)[0]] if len(self.pending.out) else []
+        return {point.tobytes() for points in (*out, *(own.points for own in self.pending.arrived)) for point in points}
+
+    def spare_points(self, count: int, avoiding: Iterable[Floats] = ()) -> Floats:
+        """Up to ``count`` random points. If the run skips repeats, they are new ones where possible."""
+        taken = self._taken() | {point.tobytes() for point in avoiding} if self.ledger.skips_repeats else None
+        return spare_points(self.settings, self.ledger, count, taken)
+
+    def _queue_spares(self, count: int, search: int, synchronous: bool) -> None:
+        self._queue_unassigned(self.spare_points(min(count, self.room)), search, synchronous)
+        self.pending.spares += 1
+
+    def _queue_unassigned(self, points: Floats, search: int, synchronous: bool) -> None:
+        trials = Trials.unassigned(SPARE, points, len(self.search.readers))
+        if not synchronous:
+            trials.note_origins()
+        self.pending.add(Batch(trials, points, search, self.ledger.handed_out, len(points)))
+
+    def issue_instead(self, points: Floats, synchronous: bool) -> None:
+        """Hand out these canonical points, which no layer made, in place of any that are queued."""
+        self.search.spent -= self.pending.queued
+        if (dropped := self.pending.drop_queue()) is not None and dropped.trials.generation == FIRST:
+            self.search.first_points = None
+        self._queue_unassigned(points, self.plan.number, synchronous)
+        self._hand_out(len(points), synchronous)
+
+    def _select(self) -> None:
+        """Enter the results that have arrived, and let the current search have those that belong to it."""
+        ledger, search, size = self.ledger, self.search, len(self.search.population.values)
+        arrived, judged = self.pending.take(ledger, self.plan.number)
+        made = [pair for pair in judged if pair[0].generation > FIRST]
+        if len(made) < len(judged) or search.first_points is not None:
+            search.take_unassigned(judged)
+        elif not (arrived or made):
+            return
+        idle = [0] * len(search.readers)
+        if len(judged) == 1 and arrived and arrived.layers is judged[0][0].layers:
+            paid = judged[0][0].counts
+        else:
+            paid = count_by_layer(arrived.layers, len(idle)) if arrived else idle
+        if not made:
+            return ledger.close_batch(len(search.population.values), paid, idle)
         ledger.generations += 1
         try:
-            search.compete(batch, layers, trials, self.trace)
+            search.compete(*(made[0] if len(made) == 1 else _merged(made)), self.trace)
         finally:
             ledger.close_batch(len(search.population.values), paid, search.wins.tolist())
-
-    def suggest(self) -> Ticket | None:
-        """One more point, whatever is still out; None if the budget is handed out or the run is over."""
-        if self.batch is not None:
-            raise RuntimeError("The points of the last ask() are waiting. Call tell() before suggest().")
-        return self.flow.suggest(self)
-
-    def observe(self, number: int, value: float, violations: Any = None, note: Note | None = None) -> None:
-        """Take the outcome of the suggested point with that id. A refused call changes nothing."""
-        if number not in self.flow.out:
-            state = "has been observed already" if 0 <= number < self.ledger.handed_out else "was never suggested"
-            raise ValueError(f"Trial {number} {state}. The trials that are out are in `pending`.")
-        table = told_constraints(None if violations is None else [violations], 1)
-        self._fit_known(value, table, note)
-        earlier = next((ticket for ticket in self.flow.arrived if math.isfinite(ticket.value)), None)
-        constrained = self.ledger.constrained if earlier is None else earlier.reading is not None
-        if (table is not None) != constrained:
-            self._require_failures(value, self.ledger.x is not None or earlier is not None)
-        self.ledger.details.tell(np.array([number]), note)
-        self.flow.observe(self, number, value, None if table is None else table[0])
+            if search.survivors is not None and self.pending.batches:
+                worst = int(search.ranking.scores(search.population).argmax())
+                self.pending.follow_shrinking(self.plan.number, size, search.survivors, worst)
 
     def extend(self, more: int) -> None:
         """Take up a budget that has grown by ``more`` since the state was saved."""
-        unpaid = len(self.flow.queue) + (0 if self.batch is None else self.batch.size)
-        lasts = (
-            self.search.budget - self.search.spent >= self.settings.max_evals - more - self.ledger.handed_out - unpaid
-        )
+        unproposed = self.settings.max_evals - more - self.ledger.handed_out - self.pending.queued
+        lasts = self.search.budget - self.search.spent >= unproposed
         self.plan.extend(self.search, self.ledger, more if lasts else 0)
 
-    def _arrived(self) -> tuple[Any, ...] | None:
-        """The arguments of `Ledger.enter` for the evaluations that wait for others before they enter."""
-        if self.flow.arrived:
-            return self.flow.evaluated()
-        if (batch := self.batch) is None or self.nfev == self.ledger.nfev:
-            return None
-        rows = np.flatnonzero(batch.known)
-        layers = batch.makers()
-        makers = NO_LAYER if layers is None else layers[rows if batch.paid is None else batch.paid[rows]]
-        points = self._asked(batch)[rows]
-        table = None if batch.table is None else batch.table[rows]
-        return points, batch.values[rows], table, makers, rows + self.ledger.nfev
+    def standing(self) -> Ledger:
+        """A copy of the ledger whose counts and best point include the results that have yet to enter it."""
+        return self.ledger.frozen(self.pending.results())
 
-    def books(self) -> tuple[Ledger, list[Rows]]:
-        """The ledger as if all that has arrived had entered, and the rows that its record therefore lacks."""
-        arrived = self._arrived()
-        return (self.ledger, []) if arrived is None else self.ledger.including(*arrived)
+    def about(self) -> About:
+        settings = self.settings
+        names = {"algorithm": settings.name, "layers": settings.algorithm.labels}
+        return names | {"seed": settings.seed, "max_evals": settings.max_evals}
 
-    def evaluations(self) -> Evaluations:
-        return snapshot(self.settings, *self.books())
+    def snapshot(self) -> Snapshot:
+        return Snapshot.of(self.ledger, self.pending.results(), self.about())
 
-    def result(self, stop: str | None = None, history_from: int = 0) -> Result:
-        """The outcome so far. ``stop`` says why an unfinished run ended: see ``result.MESSAGES``."""
-        (ledger, pending), search = self.books(), self.search
+    def summary(self, stop: str | None = None, history_from: int | None = None) -> Summary:
+        """How the run stands. ``stop`` says why an unfinished one ended, as a key of `summary.MESSAGES`.
+
+        With ``history_from``, the history begins at that row and the trace is left out, so the cost does not grow.
+        """
+        ledger, search = self.standing() if self.pending.arrived else self.ledger, self.search
         if self.ledger.has_reached(self.settings.target):
             stop = "target"
         elif self.done:
             stop = "max_evals" if ledger.nfev >= self.settings.max_evals else "exhausted"
         members = Population(search.whole(search.population.points), search.population.values, None)
         estimate = self.plan.recommend(ledger)
-        result = make_result(self.settings, ledger, members, stop or "running", estimate, history_from)
-        if self.trace is not None:
-            result.trace = self.trace.arrays()
-        return result.with_evaluations(snapshot(self.settings, ledger, pending))
-
-    def get_state(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name) for name in ("ledger", "plan", "search", "batch", "flow", "trace")}
-        state = {name: part.get_state() for name, part in parts.items() if part is not None}
-        return state | {"dry": self.dry, "arrived": self._arrived()}  # The last is for readers without the algorithm.
+        summary = summarise(self.settings, ledger, members, stop or "running", estimate, history_from or 0)
+        if self.trace is not None and history_from is None:
+            summary.trace = self.trace.arrays()
+        return summary
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.ledger.set_state(state["ledger"])
         self.plan.set_state(state["plan"])
-        self.dry = state.get("dry", 0)
-        if "flow" in state:
-            self.flow.set_state(state["flow"])
-        self._begin_search()
-        self.search.set_state(state["search"])
-        if self.trace is not None:
-            self.trace.set_state(state["trace"])
-        if "batch" in state:
-            self.batch = Batch(state["batch"]["points"], state["batch"]["targets"], state["batch"]["counts"])
-            self.batch.set_state(state["batch"])
-            self.batch.size = len(self.batch.points if self.batch.paid is None else self.batch.paid)
+        self._begin_search()  # The plan says what kind of search the rest of the state belongs to.
+        super().set_state(state)
 
-    def _waiting(self) -> Batch:
-        if self.batch is None:
-            raise RuntimeError("No points are waiting for values. Call ask() before each tell().")
-        return self.batch
+
+def _merged(parts: list[Judged]) -> Judged:
+    trials, order = Trials.merged([own for own, _ in parts])
+    return trials, functools.reduce(Population.joined, [results for _, results in parts]).subset(order)

@@ -70,7 +70,8 @@ def _built_in_fields(part: Part) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
 
 
-_CONTENT = " with content "
+CONTENT = " with content "
+"""In a description, this joins the name of an option that is not a plain value to its digest."""
 
 
 def _plain(value: Any) -> Any:
@@ -87,13 +88,4 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, Part):
         return value.describe()
-    return f"{getattr(value, '__qualname__', type(value).__qualname__)}{_CONTENT}{digest(value).text}"
-
-
-def same_description(stored: Any, current: Any) -> bool:
-    """Whether a stored description fits today's. Files of format 1 know an object by its name alone."""
-    if isinstance(stored, dict) and isinstance(current, dict):
-        return stored.keys() == current.keys() and all(same_description(stored[key], current[key]) for key in stored)
-    if isinstance(stored, list) and isinstance(current, list):
-        return len(stored) == len(current) and all(map(same_description, stored, current))
-    return bool(stored == current) or (isinstance(current, str) and stored == current.rpartition(_CONTENT)[0] != "")
+    return f"{getattr(value, '__qualname__', type(value).__qualname__)}{CONTENT}{digest(value).text}"

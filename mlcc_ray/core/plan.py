@@ -52,6 +52,8 @@ class Stage:
     points: Floats | None = None
     """The first rows of the first population. The others are random."""
     within: Subspace | None = None
+    awaited: bool = True
+    """Whether an asynchronous run hands out spare points while it waits for the first population."""
 
 
 class Estimate(NamedTuple):
@@ -69,7 +71,7 @@ class Plan(Part):
     """
 
     _stored = "number left seeds"
-    rebuilt = ("settings",)
+    rebuilt: ClassVar[tuple[str, ...]] = ("settings",)
     reads_record: ClassVar[bool] = False
     """Whether it, or an assignment that it chooses, needs the latest rows of the record."""
 
@@ -103,6 +105,10 @@ class Plan(Part):
         """
         if 2 * len(search.population.values) >= search.stage.size or not search.begun:
             search.budget += more
+
+    def reserve(self) -> int:
+        """The evaluations that the current search must leave for later ones."""
+        return 0
 
     def recommend(self, ledger: "Ledger") -> Estimate | None:
         """A feasible point that a result should report in place of the best value seen."""

@@ -13,18 +13,19 @@ Bits = NDArray[np.uint64]
 Slots = NDArray[np.int32]
 
 
-class Memory:
+class PointIndex:
     """A hash table over the record's points. It is derived from the record, and so is never saved."""
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.edition, self.size = -1, 0
+        self.arrays: object = None
+        self.size = 0
 
     def find(self, points: Floats) -> Ints | None:
         """For each point its row in the record, ``NEW``, or ``-2 - j`` if it equals point j. None if all are new."""
         record = self.record
-        if self.edition != record.edition or self.size > record.size:
-            self.edition, self.size = record.edition, 0
+        if self.arrays is not record.arrays:
+            self.arrays, self.size = record.arrays, 0
             self.slots = _room(record.capacity)
         found, first, self.size = np.empty(len(points), np.int64), self.size, record.size
         rows, points = record.arrays["points"], np.ascontiguousarray(points)

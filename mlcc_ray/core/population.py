@@ -1,4 +1,4 @@
-"""The members, and the order among them."""
+"""The members of a search, and sorting by their scores."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ from mlcc_ray._support.copying import copy_into
 from mlcc_ray._support.jit import loop
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.feasibility import scores
 from mlcc_ray.core.selection import Contest
 
 FEW = 160
@@ -28,17 +27,9 @@ class Population(Stateful):
         self.constraints = constraints
         """Each constraint's own value, for a batch that has just been evaluated."""
 
-    def scores(self, tolerance: float) -> Floats:
-        """One number per member that orders them: the values, unless there are constraints."""
-        return self.values if self.violations is None else scores(self.values, self.violations, tolerance)
-
-    def scores_beside(self, others: "Population", tolerance: float) -> tuple[Floats, Floats]:
-        """The scores of both groups, on one scale."""
-        if self.violations is None or others.violations is None:
-            return self.values, others.values
-        values = np.concatenate([self.values, others.values])
-        both = scores(values, np.concatenate([self.violations, others.violations]), tolerance)
-        return both[: len(self.values)], both[len(self.values) :]
+    @classmethod
+    def failed(cls, points: Floats) -> "Population":
+        return cls(points, np.full(len(points), np.inf), None)
 
     def admit(self, trials: "Population", winners: Ints, rows: Ints) -> None:
         """Put the trials ``winners`` into ``rows``."""
@@ -61,10 +52,8 @@ class Population(Stateful):
             self.violations[rows] = trials.violations[winners]
         return told
 
-    def with_leaders_of(self, others: "Population", picks: Ints, count: int, tolerance: float) -> "Population":
-        """The best ``count`` among these members, which are in order, and the ``picks`` of the others."""
-        if self.violations is not None or len(picks) > FEW or count > len(self.values):
-            return self.joined(others.subset(picks)).leaders(count, tolerance)
+    def merged_by_value(self, others: "Population", picks: Ints, count: int) -> "Population":
+        """The lowest ``count`` among these members, which are in order, and a few ``picks`` of the others."""
         points, values = np.empty((count, self.points.shape[1])), np.empty(count)
         room = np.empty((3, len(picks)), np.int64)
         _merge(self.points, self.values, others.points, others.values, picks, room, points, values)
@@ -91,10 +80,6 @@ class Population(Stateful):
         if others.constraints is not None:
             constraints[len(self.values) :, : others.constraints.shape[1]] = others.constraints
         return Population(points, values, violations, constraints)
-
-    def leaders(self, count: int, tolerance: float) -> "Population":
-        """The best ``count`` members, best first."""
-        return self.subset(rank(self.scores(tolerance))[0][:count])
 
     def best(self) -> int:
         """The row with the least violation and, among those, the lowest value."""

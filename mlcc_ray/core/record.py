@@ -1,25 +1,31 @@
 """The record of a run's evaluations, which layers and plans may read."""
 
+import json
 from typing import Any
 
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray.space.limits import Limits
+from mlcc_ray.core.evaluated import Evaluated, objects
+from mlcc_ray.core.population import Population
+from mlcc_ray.space.limits import ConstraintSet, Limits
 
-OK, FAILED, KNOWN = range(3)
-"""A row's status: evaluated in this run; evaluated without a finite result; brought along by the user."""
-NO_LAYER = -1
-"""Who proposed the points of a first population."""
 MOST_BYTES = 2**25
 """A run whose evaluations fit in this is recorded whole."""
+MOST_TEXT_BYTES = 2**25
+"""The room for errors and side outputs. Beyond it, those of the earlier rows are dropped."""
 WINDOW = 10_000
 """The rows that a longer run keeps, if they fit."""
-_COLUMNS = ("ids", "points", "values", "violations", "constraints", "status", "layers", "improved")
+_TEXT_OVERHEAD = 120
+"""The bytes that a text costs beyond its letters."""
+_TYPES = {"ids": np.int64, "status": np.int8, "layers": np.int16, "improved": np.bool_}
+_TYPES |= dict.fromkeys(("values", "violations", "seconds"), np.float64)
+"""The columns that have one number in a row. The others are the points and the constraints."""
+_FIXED_BYTES = sum(np.dtype(kind).itemsize for kind in _TYPES.values())
 
 
-def fitting_rows(dim: int) -> int:
-    return max(16, MOST_BYTES // (8 * dim + 28))
+def fitting_rows(dim: int, constraints: int) -> int:
+    return max(16, MOST_BYTES // (8 * (dim + constraints) + _FIXED_BYTES))
 
 
 class _Column:
@@ -42,11 +48,15 @@ class Record(Stateful):
     row again by its id, not by its place.
     """
 
-    _stored = "dim limits read capacity size edition arrays"
+    # Rows are only ever appended. Any other change replaces `arrays` and `texts`, so a shallow copy stays as it
+    # was, and whoever follows the record can tell such a change by the identity of `arrays`.
+    _stored = "arrays texts texts_dropped"
+    rebuilt = ("dim", "limits", "read", "expected", "known", "capacity", "size", "text_bytes")
+
     ids = _Column()
     """(n,) the number under which each point was handed out; negative for one that the user brought."""
     points = _Column()
-    """(n, D) with all variables, and with integers rounded."""
+    """(n, D) the points as they were evaluated: with all variables, whole integers and one option of each choice."""
     values = _Column()
     """(n,) the objective's own values; infinity for a failed point."""
     violations = _Column()
@@ -61,67 +71,106 @@ class Record(Stateful):
     """(n,) whether the point was the best so far when its batch had entered."""
 
     def __init__(self, dim: int, expected: int, limits: Limits, read: bool, known: int = 0) -> None:
-        self.dim, self.limits, self.read = dim, limits, read
-        fitting = fitting_rows(dim)
-        self.capacity = expected if expected <= fitting else min(fitting, WINDOW + 2 * known)
-        self.size = 0
-        self.edition = 0
-        """How often rows have changed their place or their width."""
+        self.dim, self.expected, self.limits, self.read, self.known = dim, expected, limits, read, known
+        self.size, self.capacity = 0, self._capacity(0)
         self.arrays = self._blank(0)
+        self.texts: dict[int, str] = {}
+        """The JSON of the error and the side outputs of each row that has any, by its id."""
+        self.text_bytes, self.texts_dropped = 0, False
 
     def __len__(self) -> int:
         return self.size
 
-    def _blank(self, width: int) -> dict[str, Any]:
-        shapes = {"points": (self.capacity, self.dim), "constraints": (self.capacity, width)}
-        kinds = {"ids": np.int64, "status": np.int8, "layers": np.int16, "improved": bool}
-        return {name: np.zeros(shapes.get(name, self.capacity), kinds.get(name, float)) for name in _COLUMNS}
-
-    def add(self, columns: dict[str, Any], improved: int | None = None) -> None:
-        """Append rows. A column that is left out stays 0, and ``improved`` is the one row that did, if any."""
-        count, arrays = len(columns["values"]), self.arrays
-        if "constraints" in columns and (more := columns["constraints"].shape[1] - arrays["constraints"].shape[1]):
-            arrays["constraints"] = np.pad(arrays["constraints"], ((0, 0), (0, more)))
-            self.edition += 1
-        if self.size + count > self.capacity:
-            if self.read and self.size:
-                self._thin()
-            count = min(count, self.capacity - self.size)
-            columns = {name: rows[:count] if np.ndim(rows) else rows for name, rows in columns.items()}
-        places = slice(self.size, self.size + count)
-        for name, rows in columns.items():
-            self.arrays[name][places] = rows
+    def add(self, evaluated: Evaluated, scored: Population, improved: int | None, unusual: bool) -> None:
+        """Append rows. ``improved`` is the one that is a new best, and ``unusual`` says that any failed or is known."""
+        if scored.constraints is not None and scored.constraints.shape[1] > self.arrays["constraints"].shape[1]:
+            self._rearrange(scored.constraints.shape[1])
+        if self.read and self.size and self.size + len(scored.values) > self.capacity:
+            self._rearrange(self.arrays["constraints"].shape[1], thin=True)
+        if (count := min(len(scored.values), self.capacity - self.size)) <= 0:
+            return
+        if count < len(scored.values):
+            evaluated, scored = evaluated[:count], scored.subset(np.arange(count))
+        arrays, new = self.arrays, slice(self.size, self.size + count)
+        arrays["ids"][new], arrays["points"][new], arrays["values"][new] = evaluated.ids, scored.points, scored.values
+        arrays["layers"][new], arrays["seconds"][new] = evaluated.layers, evaluated.seconds
+        if unusual:
+            arrays["status"][new] = evaluated.status
+        if scored.violations is not None:
+            arrays["violations"][new], arrays["constraints"][new] = scored.violations, scored.constraints
         if improved is not None and improved < count:
-            self.arrays["improved"][self.size + improved] = True
+            arrays["improved"][self.size + improved] = True
         self.size += count
+        if evaluated.errors is not None or evaluated.outputs is not None:
+            self._add_texts(evaluated)
 
-    def _thin(self) -> None:
-        old = max(0, self.size - self.capacity // 2)
-        best = np.flatnonzero(self.improved[:old])[-(self.capacity // 8) :]
-        size = len(best) + self.size - old
-        for name, column in self.arrays.items():
-            blank = np.empty if name == "points" else np.zeros
-            self.arrays[name] = fresh = blank(column.shape, column.dtype)  # A result may hold the old one.
-            fresh[: len(best)], fresh[len(best) : size] = column[best], column[old : self.size]
-        self.size, self.edition = size, self.edition + 1
+    def evaluated(self, sign: float, constraint_set: ConstraintSet | None) -> Evaluated:
+        """All rows in the order of their ids, with the user's sign on the values."""
+        rows = self.ids.argsort()
+        ids, values, seconds = self.ids[rows], sign * self.values[rows], self.arrays["seconds"][rows]
+        evaluated = Evaluated(ids, values, seconds, points=self.points[rows], layers=self.layers[rows].astype(np.int64))
+        if constraint_set is not None:
+            evaluated.constraint_set = constraint_set.first(self.constraints.shape[1])
+            evaluated.constraints = self.constraints[rows]
+        if self.texts:
+            pairs = [json.loads(self.texts.get(number, "[null, null]")) for number in ids.tolist()]
+            evaluated.errors, evaluated.outputs = (objects([pair[side] for pair in pairs]) for side in (0, 1))
+        return evaluated
 
-    def news(self, since: tuple[int, int] = (-1, 0)) -> dict[str, Any]:
-        """What a copy lacks that was up to date at ``since``, a pair of ``edition`` and ``size``."""
-        first = since[1] if since[0] == self.edition else 0
-        rows = {name: column[first : self.size].copy() for name, column in self.arrays.items()}
-        return {"first": first, "edition": self.edition, "rows": rows}
+    def _capacity(self, width: int) -> int:
+        fitting = fitting_rows(self.dim, width)
+        return self.expected if self.expected <= fitting else min(fitting, WINDOW + 2 * self.known)
 
-    def follow(self, news: dict[str, Any]) -> None:
-        first, rows = news["first"], news["rows"]
-        self.size, self.edition = first + len(rows["ids"]), news["edition"]
+    def _blank(self, width: int) -> dict[str, Any]:
+        wide = {"points": np.empty((self.capacity, self.dim)), "constraints": np.zeros((self.capacity, width))}
+        return wide | {name: np.zeros(self.capacity, kind) for name, kind in _TYPES.items()}
+
+    def _rearrange(self, width: int, thin: bool = False) -> None:
+        """Move the rows into new arrays for ``width`` constraints. If ``thin``, or for lack of room, drop some."""
+        old, improved, self.capacity = self.arrays, self.improved, self._capacity(width)
+        first, last, best = 0, min(self.size, self.capacity), np.empty(0, np.int64)
+        if thin or (self.read and self.size > self.capacity):
+            first, last = max(0, self.size - self.capacity // 2), self.size
+            best = np.flatnonzero(improved[:first])[-(self.capacity // 8) :]
+        self.arrays, self.size = self._blank(width), len(best) + last - first
+        for name, column in old.items():
+            new = self.arrays[name][:, : column.shape[1]] if column.ndim > 1 else self.arrays[name]
+            new[: len(best)], new[len(best) : self.size] = column[best], column[first:last]
+        self.arrays["constraints"][: self.size][self.values == np.inf, old["constraints"].shape[1] :] = np.nan
+        self._keep_texts(self.ids.tolist() if self.texts else [])
+
+    def _add_texts(self, evaluated: Evaluated) -> None:
+        columns = ([None] * len(evaluated) if own is None else own for own in (evaluated.errors, evaluated.outputs))
+        for number, *pair in zip(evaluated.ids.tolist(), *columns, strict=True):
+            if any(pair):
+                self.texts[number] = text = json.dumps(pair)
+                self.text_bytes += len(text) + _TEXT_OVERHEAD
+        while self.text_bytes > MOST_TEXT_BYTES:
+            self._keep_texts(list(self.texts)[(len(self.texts) + 1) // 2 :])
+            self.texts_dropped = True
+
+    def _keep_texts(self, ids: list[int]) -> None:
+        self.texts = {number: self.texts[number] for number in ids if number in self.texts}
+        self.text_bytes = sum(map(len, self.texts.values())) + _TEXT_OVERHEAD * len(self.texts)
+
+    def rows_from(self, first: int) -> dict[str, Any]:
+        return {name: column[first : self.size].copy() for name, column in self.arrays.items()}
+
+    def update(self, first: int, capacity: int, rows: dict[str, Any]) -> None:
+        """Replace the rows from ``first`` on."""
+        self.size = first + len(rows["ids"])
         if not first:
-            self.capacity = max(self.capacity, self.size)
+            self.capacity = max(capacity, self.size)
             self.arrays = self._blank(rows["constraints"].shape[1])
         for name, column in self.arrays.items():
             column[first : self.size] = rows[name]
 
     def get_state(self) -> dict[str, Any]:
-        return self.news()
+        lines = "\n".join(f"{number} {text}" for number, text in self.texts.items())  # A dict is far slower to save.
+        return super().get_state() | {"arrays": self.rows_from(0), "texts": lines}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.follow(state)
+        pairs = (line.split(" ", 1) for line in state["texts"].splitlines())
+        super().set_state(state | {"texts": {int(number): text for number, text in pairs}})
+        self.update(0, self._capacity(state["arrays"]["constraints"].shape[1]), state["arrays"])
+        self._keep_texts(list(self.texts))

@@ -1,5 +1,6 @@
 """One population, from its first points to its last generation."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,52 +10,50 @@ from mlcc_ray._support.checks import whole_number
 from mlcc_ray._support.state import Stateful, is_built_in, note_start
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import guards
-from mlcc_ray.core.batch import Batch, stacked
-from mlcc_ray.core.feasibility import starting_tolerance, tolerance_at
-from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
+from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.parts import fresh
-from mlcc_ray.core.plan import Stage
+from mlcc_ray.core.plan import Stage, Subspace
 from mlcc_ray.core.population import Population, best_rows, rank
 from mlcc_ray.core.protocols import FixedSize
+from mlcc_ray.core.ranking import Ranking
 from mlcc_ray.core.record import Record
 from mlcc_ray.core.selection import Contest, judge
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import Team
 from mlcc_ray.core.trace import Trace
-from mlcc_ray.space.box import uniform_points
+from mlcc_ray.core.trials import FIRST, SPARE, Trials
+from mlcc_ray.space.box import Space, uniform_points
 
-_COUNTS = ("budget", "generation", "spent", "first_tolerance", "tolerance", "first_values")
+Judged = tuple[Trials, Population]
+"""Some trials of one generation, and their results row for row."""
+_NO_TRIALS = np.empty(0, np.int64), np.empty(0), np.empty(0, bool), np.empty(0)
 
 
-class Search:
+class Search(Stateful):
     """Deals a population out to the layers, and lets their trials compete with it."""
 
+    _stored = """
+        assignment survival sizing ranking population elite budget spent generation ended first_points first_values
+    """
+    rebuilt = (
+        "team", "stage", "record", "setup", "first_seed", "trusted", "least", "readers", "lean", "shrinks", "wins",
+        "survivors",
+    )  # fmt: skip
+
     def __init__(self, settings: Settings, stage: Stage, number: int, team: Team, record: Record) -> None:
-        algorithm, space = settings.algorithm, settings.space
+        algorithm, layers = settings.algorithm, stage.layers or settings.algorithm.layers
         self.team, self.stage, self.record = team, stage, record
-        self.budget = stage.budget
         self.assignment = fresh(stage.assignment or algorithm.assignment)
         self.survival = fresh(algorithm.survival)
         self.sizing = fresh(stage.sizing or algorithm.sizing)
+        self.ranking = Ranking()
         self.trusted = all(map(is_built_in, (self.assignment, self.survival, self.sizing)))
-        layers = stage.layers or algorithm.layers
         self.least = max(layer.min_population for layer in layers)
         self.readers = [layer.reads_record for layer in layers]
         self.lean = [layer._lean and is_built_in(layer) for layer in layers]
-        self.wins = np.zeros(len(layers), np.int64)
-        """The places that each layer's trials took in the latest generation."""
         self.shrinks = type(self.sizing).size is not FixedSize.size
-        self.no_trials = np.empty(0, np.int64), np.empty(0), np.empty(0, bool), np.empty(0)
-        self.nothing: list[tuple[Any, ...]] = [()] * len(layers)
 
-        variables = None if stage.within is None else stage.within.variables
-        lower, upper, integers = (
-            row if row is None or variables is None else row[variables] for row in (*space.search_box(), space.integers)
-        )
-        generations = self.sizing.generations(stage.size, stage.budget)
-        self.setup = Setup(lower, upper, stage.size, generations, integers, variables, settings.workers, settings.noisy)  # type: ignore[arg-type]
-        if stage.within is None:
-            self.setup._canonical = space.rounded
+        self.setup = _setup(settings, stage, self.sizing.generations(stage.size, stage.budget))
         seed = np.random.SeedSequence(settings.seed, spawn_key=(0, number) if number else ())
         self.first_seed, own_seed, *layer_seeds = seed.spawn(2 + len(layers))
         self.assignment.start(guards.copied(self.setup), len(layers), np.random.default_rng(own_seed))
@@ -65,15 +64,19 @@ class Search:
 
         self.population = Population(np.empty((0, len(self.setup.lower))), np.empty(0), None)
         self.elite = self.population.subset(np.empty(0, np.int64))
-        self.first_values: Floats | None = None
-        """The values of the first population, in the order of its points."""
-        self.generation = 0
+        self.budget, self.generation = stage.budget, 0
         self.spent = 0
         """The evaluations that have been proposed."""
-        self.survivors = np.empty(0, np.int64)
-        """The rows that stayed when the population last shrank."""
-        self.first_tolerance = 0.0
-        self.tolerance = 0.0
+        self.ended = False
+        """Whether the search must not go on, whatever its budget."""
+        self.first_points: Floats | None = None
+        """The first population, from when it is proposed until enough of it has been evaluated."""
+        self.first_values: Floats | None = None
+        """The values of the first population, in the order of its points."""
+        self.wins = np.zeros(len(layers), np.int64)
+        """The places that each layer's trials took in the latest selection."""
+        self.survivors: Ints | None = None
+        """The rows that stayed, if the population shrank in the latest selection."""
 
     @property
     def begun(self) -> bool:
@@ -81,22 +84,28 @@ class Search:
 
     @property
     def can_go_on(self) -> bool:
-        return self.spent < self.budget > self.stage.size and len(self.population.values) >= self.least
+        has_budget = self.spent < self.budget > self.stage.size
+        return has_budget and len(self.population.values) >= self.least and not self.ended
+
+    @property
+    def tolerance(self) -> float:
+        """The violation up to which a member counts as feasible for now."""
+        return self.ranking.tolerance
 
     def whole(self, points: Floats) -> Floats:
         """Points of this search, with the variables that it leaves alone filled in."""
         return points if self.stage.within is None else self.stage.within.whole(points)
 
-    def first_batch(self) -> Batch:
+    def first_trials(self) -> Trials:
         """The stage's points, then uniform ones that depend on nothing but the seed, the box and their number."""
         count = min(self.setup.population_size, self.budget)
         points = uniform_points(np.random.default_rng(self.first_seed), count, self.setup.lower, self.setup.upper)
         if self.stage.points is not None:
             points[: len(self.stage.points)] = self.stage.points[: len(points)]
-        return Batch(points, np.empty(0, np.int64), [0] * len(self.readers))
+        return Trials.unassigned(FIRST, points, len(self.readers))
 
-    def next_batch(self, awaited: Ints | None) -> Batch | None:
-        """Every layer's trials, or None if no layer has any more."""
+    def next_trials(self, awaited: Ints | None) -> Trials | None:
+        """Every layer's trials, or None if no layer has any more. ``awaited`` is as in `View`."""
         view = self._view(awaited)
         while True:
             if self.trusted:
@@ -105,134 +114,146 @@ class Search:
                 assigned = self.assignment.assign(guards.copied(view))
                 assigned = guards.assigned(self.assignment, assigned, len(self.readers), len(view.order))
             proposals = self.team.propose(view, assigned, self.readers)
-            counts = [*map(len, proposals)]
-            if any(counts):
-                break
+            if any(counts := [*map(len, proposals)]):
+                self.generation += 1
+                return Trials.proposed(self.generation, proposals, assigned, counts)
             declining = [m for m, own in enumerate(assigned) if len(own)]
             if not declining or not self.assignment.declined(declining):
                 return None
-        self.generation += 1
-        if counts == [*map(len, assigned)] and Proposal not in map(type, proposals):  # One trial for each target.
-            return stacked(proposals, assigned, counts)
-        points: list[Any] = []
-        targets, rivals, challenged = [], [], False
-        for m, count in enumerate(counts):
-            if not count:
-                continue
-            proposal, own = proposals[m], assigned[m]
-            if type(proposal) is Proposal:
-                own = np.full(count, -1) if proposal.targets is None else proposal.targets
-                points.append(proposal.points)
-                rivals.append(own if proposal.rivals is None else proposal.rivals)
-                challenged |= proposal.rivals is not None
-            else:
-                points.append(proposal)
-                rivals.append(own := own if len(own) == count else own.repeat(count // len(own)))
-            targets.append(own)
-        if len(points) == 1:
-            return Batch(points[0], targets[0], counts, rivals[0])
-        return Batch(
-            np.concatenate(points), np.concatenate(targets), counts, np.concatenate(rivals) if challenged else None
-        )
 
-    def _view(self, awaited: Ints | None = None) -> View:
+    def _view(self, awaited: Ints | None) -> View:
         members, elite, best = self.population, None, None
         if self.survival.loses_members:
-            elite, (scores, best) = self.elite.points, members.scores_beside(self.elite, self.tolerance)
+            elite, (scores, best) = self.elite.points, self.ranking.scores_of_both(members, self.elite)
         else:
-            scores = members.values if members.violations is None else members.scores(self.tolerance)
+            scores = self.ranking.scores(members)
         (order, ranks), progress = rank(scores), self.spent / self.budget
         return View(
             members.points, scores, order, ranks, self.generation + 1, progress, elite, best, self.record, awaited
         )
 
-    def populate(self, members: Population) -> None:
-        """Begin with an evaluated first population."""
-        self.first_values = members.values.copy()
-        self.population, members.constraints = members, None
-        if members.violations is not None:
-            self.tolerance = self.first_tolerance = starting_tolerance(members.violations)
-        if self.survival.loses_members:
-            self.elite = members.leaders(len(members.values), self.tolerance)
-            self.population = members.leaders(len(members.values), self.tolerance)
+    def take_unassigned(self, judged: list[Judged]) -> None:
+        """Use the results of points that no layer made: to begin with, or else in place of worse members."""
+        spares = [results for trials, results in judged if trials.generation == SPARE and self.stage.within is None]
+        firsts = [pair for pair in judged if pair[0].generation == FIRST]
+        if self.first_points is None:
+            unused = spares + [results for _, results in firsts]
+        else:
+            unused = self._populate(self.first_points, firsts, spares)
+        if unused and self.begun:
+            self._adopt(functools.reduce(Population.joined, unused))
 
-    def adopt(self, latecomers: Population) -> None:
-        """Let points that no layer made replace the worst members, where they are better."""
+    def _populate(self, points: Floats, firsts: list[Judged], spares: list[Population]) -> list[Population]:
+        """Begin, with spare points or else failures for the members that are missing. Returns the unused spares."""
+        pool = functools.reduce(Population.joined, [*(pair[1] for pair in firsts), *spares, Population.failed(points)])
+        rows = [np.arange(len(points)) if own.origins is None else own.origins[:, 1] for own, _ in firsts]
+        arrived, failures = np.concatenate([np.empty(0, np.int64), *rows]), len(pool.values) - len(points)
+        sources, unused = failures + np.arange(len(points)), np.arange(len(arrived), failures)
+        sources[arrived] = np.arange(len(arrived))
+        if self.stage.budget > self.stage.size:
+            missing = np.flatnonzero(sources >= failures)[: len(unused)]
+            sources[missing], unused = unused[: len(missing)], unused[len(missing) :]
+        self.population = members = pool.subset(sources)
+        self.first_points, self.first_values, members.constraints = None, members.values.copy(), None
+        self.ranking.begin(members)
+        if self.survival.loses_members:
+            self.elite, self.population = (self.ranking.leaders(members, len(points)) for _ in range(2))
+        return [pool.subset(unused)] if len(unused) else []
+
+    def _adopt(self, latecomers: Population) -> None:
+        """Let points replace the worst members, where they are better."""
         old, new = self._scores_beside(latecomers)
         count = min(len(old), len(new))
         rows, picks = rank(old)[0][::-1][:count], rank(new)[0][:count]
         rows, picks = rows[better := new[picks] < old[rows]], picks[better]
         self.population.admit(latecomers, picks, rows)
         if self.survival.loses_members:
-            self.elite = self.elite.joined(latecomers.subset(picks)).leaders(len(old), self.tolerance)
+            self.elite = self.ranking.leaders(self.elite.joined(latecomers.subset(picks)), len(old))
 
-    def _scores_beside(self, trials: Population) -> tuple[Floats, Floats]:
-        if trials.violations is not None and self.population.violations is None:  # Every point had failed so far.
+    def _scores_beside(self, results: Population) -> tuple[Floats, Floats]:
+        if results.violations is not None and self.population.violations is None:  # Every point had failed so far.
             for group in (self.population, self.elite):
                 group.violations = np.full(len(group.values), np.inf)
-        return self.population.scores_beside(trials, self.tolerance)
+        return self.ranking.scores_of_both(self.population, results)
 
-    def compete(self, batch: Batch, layers: Ints, trials: Population, trace: Trace | None) -> None:
-        """Let the trials of ``layers`` meet the members. Then teach the assignment, resize, and teach the layers."""
-        population, survival = self.population, self.survival
-        old, new = (population.values, trials.values) if trials.violations is None else self._scores_beside(trials)
-        contest = judge(old, new, batch.targets, batch.rivals, layers, survival.accept_ties)
+    def compete(self, trials: Trials, results: Population, trace: Trace | None) -> None:
+        """Let the layers' trials meet the members. Then teach the assignment, resize, and teach the layers."""
+        population, survival, self.survivors = self.population, self.survival, None
+        old, new = self._scores_beside(results)
+        contest = judge(old, new, trials.targets, trials.rivals, trials.layers, survival.accept_ties)
         if trace is not None:
-            origins = np.split(batch.origins, np.cumsum(batch.counts)[:-1]) if batch.origins is not None else None
-            parameters = self.team.call("parameters", self.nothing if origins is None else [(own,) for own in origins])
-            trace.note(self.generation, old, new, contest, parameters)
+            origins = [None if trials.origins is None else trials.origins[own] for own in _slices(trials.counts)]
+            trace.note(self.generation, old, new, contest, self.team.call("parameters", [(own,) for own in origins]))
         if self.trusted:
             winners, rows = survival.place(contest)
         else:
             winners, rows = guards.placed(survival, survival.place(guards.copied(contest)), contest)
-        replacements = population.renew(trials, contest, winners, rows, self.wins)
-        if self.first_tolerance and population.violations is not None:
-            self.tolerance = tolerance_at(self.first_tolerance, self.spent / self.budget, population.violations)
-        if self.spent >= self.budget or batch.is_cut:  # Nothing follows the last generation.
+        replacements = population.renew(results, contest, winners, rows, self.wins)
+        self.ranking.update(population, self.spent / self.budget)
+        if self.spent >= self.budget or trials.is_cut:  # Nothing follows the last generation.
             return
         self.assignment.update(contest, winners, rows)
-        survivors = self._shrink() if self.shrinks else None
+        if self.shrinks:
+            self._shrink()
         if survival.loses_members:
-            self.elite = self.elite.with_leaders_of(trials, winners, len(self.population.values), self.tolerance)
-        self._teach(batch, trials, contest, (*replacements, survivors))
+            self.elite = self.ranking.merge(self.elite, results, winners, len(self.population.values))
+        self._teach(trials, results, contest, (*replacements, self.survivors))
 
-    def _teach(self, batch: Batch, trials: Population, contest: Contest, shared: tuple[Any, ...]) -> None:
-        targets, values, accepted, gains = batch.targets, contest.values, contest.accepted, contest.gains
+    def _teach(self, trials: Trials, results: Population, contest: Contest, shared: tuple[Any, ...]) -> None:
+        targets, values, accepted, gains = trials.targets, contest.values, contest.accepted, contest.gains
         feedbacks, end, idle = [], 0, None
-        for m, count in enumerate(batch.counts):
+        for m, count in enumerate(trials.counts):
             if not count:
-                feedbacks.append(idle := idle or Feedback(*self.no_trials, *shared))
+                feedbacks.append(idle := idle or Feedback(*_NO_TRIALS, *shared))
                 continue
             own = slice(end, end := end + count)
             feedbacks.append(feedback := Feedback(targets[own], values[own], accepted[own], gains[own], *shared))
-            if batch.origins is not None:
-                feedback.origins = batch.origins[own]
+            if trials.origins is not None:
+                feedback.origins = trials.origins[own]
             if not self.lean[m]:
-                feedback.points, feedback.objectives = batch.points[own], trials.values[own]
-                feedback.constraints = None if trials.constraints is None else trials.constraints[own]
+                feedback.points, feedback.objectives = trials.points[own], results.values[own]
+                feedback.constraints = None if results.constraints is None else results.constraints[own]
         self.team.learn(feedbacks)
 
-    def _shrink(self) -> Ints | None:
+    def _shrink(self) -> None:
         size = self.sizing.size(self.setup.population_size, self.spent / self.budget)
         if size >= len(self.population.values) or len(self.population.values) <= self.least:
-            return None
+            return
         if not self.trusted:
             whole_number(f"{type(self.sizing).__name__}.size", np.ceil(max(size, 0)), 0)
-        self.survivors = survivors = best_rows(self.population.scores(self.tolerance), math.ceil(max(size, self.least)))
-        self.population = self.population.subset(survivors)
-        self.assignment.keep(survivors)
-        return survivors
+        self.survivors = best_rows(self.ranking.scores(self.population), math.ceil(max(size, self.least)))
+        self.population = self.population.subset(self.survivors)
+        self.assignment.keep(self.survivors)
 
     def get_state(self) -> dict[str, Any]:
-        state = {name: part.get_state() for name, part in self._parts().items()}
-        counts = {name: getattr(self, name) for name in _COUNTS}
-        return state | {"counts": counts, "layers": self.team.call("get_state", self.nothing)}
+        """The subspace is stored for readers that lack the plan."""
+        within = self.stage.within and tuple(self.stage.within)
+        return super().get_state() | {"layers": self.team.call("get_state", [()] * len(self.readers)), "within": within}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        for name, part in self._parts().items():
-            part.set_state(state[name])
-        vars(self).update(state["counts"])
+        """A part or a layer whose state is None stays as it was started."""
+        own = {name: value for name, value in state.items() if name not in ("layers", "within")}
+        started = super().get_state()
+        super().set_state({name: started.get(name) if value is None else value for name, value in own.items()})
         self.team.call("set_state", [(layer,) for layer in state["layers"]])
 
-    def _parts(self) -> dict[str, Stateful]:
-        return {name: getattr(self, name) for name in ("population", "elite", "assignment", "survival", "sizing")}
+
+def _slices(counts: list[int]) -> list[slice]:
+    return [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts), strict=True)]
+
+
+def _setup(settings: Settings, stage: Stage, generations: int) -> Setup:
+    space, variables = settings.space, None if stage.within is None else stage.within.variables
+    box, integers = space.search_box(), space.integers
+    if variables is not None:
+        box, integers = (box[0][variables], box[1][variables]), None if integers is None else integers[variables]
+    setup = Setup(*box, stage.size, generations, integers, variables, settings.workers, settings.noisy)
+    if space.integers is not None or space.parameters is not None:
+        setup._canonical = functools.partial(_canonical, space, stage.within, settings.skips_repeats)
+    return setup
+
+
+def _canonical(space: Space, within: Subspace | None, exact: bool, points: Floats) -> Floats:
+    if within is None:
+        return space.canonical(points, exact)
+    return space.canonical(within.whole(points), exact)[:, within.variables]

@@ -59,6 +59,14 @@ class Settings:
         return len(self.space.lower)
 
     @property
+    def name(self) -> str:
+        return self.algorithm.name or "+".join(self.algorithm.labels)
+
+    @property
+    def skips_repeats(self) -> bool:
+        return (self.algorithm.skip_repeats or self.known > 0) and not self.noisy
+
+    @property
     def largest_population(self) -> int:
         plan = self.algorithm.restarts
         return self.population_size if plan is None else plan.largest_population(self)

@@ -12,9 +12,10 @@ from mlcc_ray._support.state import is_built_in, note_start
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import guards
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View, label_of
-from mlcc_ray.core.notes import Notes
 from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.record import Record
+from mlcc_ray.core.trial_attributes import TrialAttributes
+from mlcc_ray.space.limits import Limits
 
 
 class Seat:
@@ -31,7 +32,7 @@ class Seat:
         self.trusted = is_built_in(layer)
         self.lesson: Feedback | None = None
         """Feedback at which ``learn`` raised. It gets one more try before the next proposal."""
-        self.notes, self.nothing = Notes(), np.empty((0, len(setup.lower)))
+        self.per_trial, self.nothing = TrialAttributes(), np.empty((0, len(setup.lower)))
         self.layer = fresh(layer)
         self.layer.setup, self.layer.rng = setup if self.trusted else guards.copied(setup), np.random.default_rng(seed)
         self.layer.start(self.layer.setup, self.layer.rng)
@@ -53,14 +54,14 @@ class Seat:
             proposal = self.layer.propose(own, targets.copy())
             proposal = guards.proposed(label_of(self.layer), proposal, self.setup, len(targets), len(view.order))
         if before is not None:
-            self.notes.take(self.layer, before, len(proposal), view)
+            self.per_trial.take(self.layer, before, len(proposal), view)
         return proposal
 
-    def _follow(self, shape: tuple[int, int], limits: Any, news: dict[str, Any]) -> Record:
-        if not news["first"]:
-            self.record = Record(shape[1], 0, limits, read=True)
-        self.record.capacity, self.record.limits = shape[0], limits
-        self.record.follow(news)
+    def _follow(self, limits: Limits, first: int, capacity: int, rows: dict[str, Any]) -> Record:
+        if not first:
+            self.record = Record(rows["points"].shape[1], 0, limits, read=True)
+        self.record.limits = limits
+        self.record.update(first, capacity, rows)
         return self.record
 
     def learn(self, feedback: Feedback) -> None:
@@ -69,7 +70,9 @@ class Seat:
         if len(feedback.targets):
             try:
                 if feedback.origins is not None:
-                    vars(self.layer).update(dict.fromkeys(self.layer.per_trial or ()) | self.notes.of(feedback.origins))
+                    vars(self.layer).update(
+                        dict.fromkeys(self.layer.per_trial or ()) | self.per_trial.of(feedback.origins)
+                    )
                 self.layer.learn(feedback)
             except BaseException:
                 self.lesson = feedback if self.trusted else lesson
@@ -90,19 +93,21 @@ class Seat:
 
     def get_state(self) -> dict[str, Any]:
         lesson = None if self.lesson is None else dataclasses.asdict(self.lesson)
-        return {"layer": self.layer.get_state(), "lesson": lesson, "notes": self.notes.by_generation}
+        return {"layer": self.layer.get_state(), "lesson": lesson, "notes": self.per_trial.by_generation}
 
-    def set_state(self, state: dict[str, Any]) -> None:
+    def set_state(self, state: dict[str, Any] | None) -> None:
+        if state is None:
+            return
         own = self.layer.rng
         self.layer.set_state(_with_generator(state["layer"], own))
         self.lesson = None if state["lesson"] is None else Feedback(**state["lesson"])
-        self.notes.by_generation = state.get("notes", {})
+        self.per_trial.by_generation = state["notes"]
 
     def parameters(self, origins: Ints | None = None) -> tuple[Any, Any]:
         """The F and CR of the latest trials, for a trace; None where the layer has no such attribute."""
         if origins is not None:
-            notes = self.notes.of(origins)
-            return notes.get("F"), notes.get("CR")
+            kept = self.per_trial.of(origins)
+            return kept.get("F"), kept.get("CR")
         return getattr(self.layer, "F", None), getattr(self.layer, "CR", None)
 
 
@@ -155,14 +160,14 @@ class Relay:
     """Keeps the record up to date for seats in other processes: each gets only the rows that its copy lacks."""
 
     def __init__(self) -> None:
-        self.record: Record | None = None
-        self.sent: dict[int, tuple[int, int]] = {}
+        self.arrays: object = None
+        self.sent: dict[int, int] = {}
 
     def news(self, record: Record | None, seat: int) -> tuple[Any, ...] | None:
         """The last argument of `Seat.propose`."""
         if record is None:
             return None
-        if record is not self.record:
-            self.record, self.sent = record, {}
-        news, self.sent[seat] = record.news(self.sent.get(seat, (-1, 0))), (record.edition, record.size)
-        return (record.capacity, record.dim), record.limits, news
+        if record.arrays is not self.arrays:
+            self.arrays, self.sent = record.arrays, {}
+        first, self.sent[seat] = self.sent.get(seat, 0), record.size
+        return record.limits, first, record.capacity, record.rows_from(first)

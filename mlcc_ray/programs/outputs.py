@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mlcc_ray.space.returned import KEYS, check_keys
+from mlcc_ray.core.returned import KEYS, check_keys
 from mlcc_ray.tables.sheets import decode_text
 
 MOST_BYTES = 32 * 2**20

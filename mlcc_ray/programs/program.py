@@ -21,12 +21,12 @@ import numpy as np
 from mlcc_ray._support.checks import real_number, whole_number
 from mlcc_ray._support.content import digest
 from mlcc_ray._support.warn import warn
+from mlcc_ray.core.returned import FailedEvaluation, read_returned
 from mlcc_ray.programs import warden
 from mlcc_ray.programs.inputs import PLACEHOLDER, filled, inner_name, is_inner, read_inputs, used_names
 from mlcc_ray.programs.outputs import NoResult, checked_patterns, end_of, read_output
 from mlcc_ray.space.box import Space
 from mlcc_ray.space.names import is_fixed, numbered
-from mlcc_ray.space.returned import FailedEvaluation, read_returned
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
@@ -190,7 +190,7 @@ class Program:
             raise NoResult(f"exited with code {code}" if code > 0 else f"was killed: {signal.strsignal(-code)}")
         returned = read_output(folder / self._output, self._patterns)
         try:
-            value = read_returned(returned).value
+            value = read_returned(returned)[0]
         except TypeError as error:
             raise NoResult(f"gave JSON that lacks a number. {str(error).removesuffix('.')}") from None
         if not math.isfinite(value):

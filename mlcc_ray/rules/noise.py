@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from mlcc_ray.core.settings import Settings
 
 SHARE, FEWEST, MOST = 0.05, 10, 400
-"""The evaluations for the heat and the measurement together."""
+"""The evaluations for the comparison and the measurement together: a share of the budget, within these limits."""
+PER_WORKER = 4
+"""The limits are raised to this many for each worker."""
 HANDICAPS = np.array([0.0, 1.5, 2.0])
 """Standard errors by which each of a search's finalists must lead. An average is likelier to be good than a draw."""
+SEARCH, COMPARE, MEASURE = "search", "heat", "measure"
+"""The phases, under the names that checkpoints have for them. A larger budget leads back to the first."""
 
 
 class NoisyFinalSelection(Plan):
-    """Follows ``inner``, and keeps the last evaluations for a heat between finalists and a measurement of the winner.
+    """Follows ``inner``, and keeps the last evaluations to compare finalists and then to measure the winner.
 
     The best two searches send three finalists each: the centre of the better half of their last quarter, the same of
     their last twentieth, and their luckiest late point. The measurement plays no part in the choice, so it is unbiased.
@@ -38,28 +42,29 @@ class NoisyFinalSelection(Plan):
     def start(self, settings: "Settings") -> None:
         super().start(settings)
         self.inner.start(replace(settings, max_evals=settings.max_evals - self._reserve(settings.max_evals)))
-        self.phase, self.first_id = "search", 0
-        """Goes on to "heat" and "measure", and back if the budget grows."""
+        self.phase, self.first_id = SEARCH, 0
+        """The current phase, and the id of its first evaluation."""
         self.finalists = np.empty((0, len(HANDICAPS), settings.dim))
         self.levels = np.empty((0, 2))
         """The usual violation and value late in each of their searches."""
         self.winner = np.empty(0)
 
     def _reserve(self, budget: int) -> int:
-        wanted = min(
-            max(round(SHARE * budget), FEWEST, 4 * self.settings.workers), max(MOST, 4 * self.settings.workers)
-        )
+        wanted = max(min(round(SHARE * budget), MOST), FEWEST, PER_WORKER * self.settings.workers)
         return min(wanted, budget // 3, most_members(self.settings.dim))
 
+    def reserve(self) -> int:
+        return self._reserve(self.settings.max_evals) if self.phase == SEARCH else 0
+
     def current(self) -> Stage:
-        if self.phase == "search":
+        if self.phase == SEARCH:
             return self.inner.current()
-        if self.phase == "heat":
+        if self.phase == COMPARE:
             entrants = self.finalists.reshape(-1, self.settings.dim)[: max(1, self.left // 4)]
             points = np.tile(entrants, (max(1, self.left // 2 // len(entrants)), 1))
         else:
             points = np.tile(self.winner, (self.left, 1))
-        return Stage(len(points), len(points), points=points)
+        return Stage(len(points), len(points), points=points, awaited=False)
 
     def is_over(self, search: "Search") -> bool:
         return self.inner.is_over(search)
@@ -67,20 +72,20 @@ class NoisyFinalSelection(Plan):
     def advance(self, search: "Search", ledger: "Ledger") -> None:
         super().advance(search, ledger)
         record, first_id, self.first_id = ledger.record, self.first_id, ledger.handed_out
-        if self.phase == "search" and len(late := _late(record, first_id, 4)):
+        if self.phase == SEARCH and len(late := _late(record, first_id, 4)):
             self._enter(record, late, _late(record, first_id, 20))
-        elif self.phase == "heat":
+        elif self.phase == COMPARE:
             self.winner = self._winner(record, first_id)
         if self.left > self._reserve(self.settings.max_evals):
-            self.phase = "search"
+            self.phase = SEARCH
             self.inner.advance(search, ledger)
             return
         if not len(self.finalists):
             self.winner = self.settings.space.rounded(search.whole(search.population.points[:1]))[0]
-        self.phase = "heat" if self.phase != "heat" and len(self.finalists) else "measure"
+        self.phase = COMPARE if self.phase != COMPARE and len(self.finalists) else MEASURE
 
     def extend(self, search: "Search", ledger: "Ledger", more: int) -> None:
-        if self.phase == "search":
+        if self.phase == SEARCH:
             self.inner.extend(search, ledger, more)
 
     def _enter(self, record: Record, late: Ints, last: Ints) -> None:
@@ -96,23 +101,25 @@ class NoisyFinalSelection(Plan):
     def _winner(self, record: Record, first_id: int) -> Floats:
         entrants, scores = self.finalists.reshape(-1, self.settings.dim), []
         draws = [_draws(record, first_id, point) for point in entrants]
+        if not (record.ids >= first_id).any():  # In an asynchronous run, all draws may still be out.
+            return entrants[0]
         variances = [values.var(ddof=1) for values, _ in draws if len(values) > 1]
         noise = float(np.median(variances)) if variances else 0.0
-        for (values, unsound), handicap in zip(draws, np.tile(HANDICAPS, len(self.finalists)), strict=True):
+        for (values, unusable), handicap in zip(draws, np.tile(HANDICAPS, len(self.finalists)), strict=True):
             mean = values.mean() + handicap * math.sqrt(2 * noise / len(values)) if len(values) else math.inf
-            scores.append((unsound > 0.5, mean))
+            scores.append((unusable > 0.5, mean))
         best = min(range(len(scores)), key=scores.__getitem__)
         return entrants[len(HANDICAPS) - 1 if scores[best][0] else best]
 
     def recommend(self, ledger: "Ledger") -> Estimate | None:
         """Before the measurement: a late point near the centre of the better ones, with the one value that it had."""
         record = ledger.record
-        if self.phase == "measure":
-            values, unsound = _draws(record, self.first_id, self.winner)
-            if len(values) and unsound <= 0.5:
+        if self.phase == MEASURE:
+            values, unusable = _draws(record, self.first_id, self.winner)
+            if len(values) and unusable <= 0.5:
                 error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
                 return Estimate(self.winner, float(values.mean()), float(error))
-        late = _late(record, self.first_id if self.phase == "search" else 0, 4)
+        late = _late(record, self.first_id if self.phase == SEARCH else 0, 4)
         if len(self.levels) and (not len(late) or tuple(self.levels[0]) < _level(record, late)):
             late, centre = _late(record, 0, 1), self.finalists[0, 0]
         else:
@@ -148,5 +155,5 @@ def _draws(record: Record, first_id: int, point: Floats) -> tuple[Floats, float]
     rows = np.flatnonzero(record.ids >= first_id)
     rows = rows[(record.points[rows] == point).all(axis=1)]
     values = record.values[rows]
-    unsound = (values == np.inf) | (record.violations[rows] > 0)
-    return values[values < np.inf], float(unsound.mean()) if len(rows) else 1.0
+    unusable = (values == np.inf) | (record.violations[rows] > 0)
+    return values[values < np.inf], float(unusable.mean()) if len(rows) else 1.0

@@ -1,4 +1,4 @@
-"""What ``run`` does around its job: callback, progress, checkpoints, Ctrl-C and errors."""
+"""What ``run`` does around its loop: callback, progress, checkpoints, Ctrl-C and errors."""
 
 import contextlib
 import functools
@@ -13,22 +13,22 @@ import numpy as np
 
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.result import MESSAGES, Result, name_point
-from mlcc_ray.core.rows import About, Evaluations, Rows
 from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.snapshot import Snapshot
+from mlcc_ray.core.summary import MESSAGES, Summary, name_point
 from mlcc_ray.programs.program import Program
-from mlcc_ray.runtime.desk import Report
 from mlcc_ray.runtime.identity import Identity
-from mlcc_ray.runtime.job import Job
+from mlcc_ray.runtime.loop import Loop
 from mlcc_ray.runtime.mover import Mover
 from mlcc_ray.runtime.objective import SLICE
 from mlcc_ray.runtime.options import Options
 from mlcc_ray.runtime.progress import Display
+from mlcc_ray.runtime.service import Progress
 from mlcc_ray.storage import checkpoint
 from mlcc_ray.storage.session import Session, begin_session
 
 if TYPE_CHECKING:
-    from mlcc_ray.storage.log_sync import Logbook
+    from mlcc_ray.storage.log_writer import LogWriter
 
 SAVE_INTERVAL = 1.0
 SAVE_SHARE = 0.03
@@ -44,14 +44,14 @@ class Saver:
         self.path, self.settings, self.identity = path, settings, identity
         self.due, self.count = 0.0, 0
 
-    def save(self, job: Job, session: Session) -> None:
-        if job.changing:
+    def save(self, loop: Loop, session: Session) -> None:
+        if loop.changing:
             return
         if session["stop"] != "running" or self.count == 1:  # Reading all data again is too slow for every save.
             self.identity.forget_what_changed()
         start = monotonic()
-        state, problem = job.call("get_state"), job.form.added_to(self.identity.stored)
-        checkpoint.save_state(self.settings, state, self.path, problem, session)
+        state, problem = loop.apply(Coordinator.get_state), self.identity.stored
+        checkpoint.save(self.path, self.settings, state, problem, session)
         self.due = monotonic() + max(SAVE_INTERVAL, (monotonic() - start) / SAVE_SHARE)
         self.count += 1
 
@@ -79,51 +79,47 @@ class MessageWatch:
             )
 
 
-class Source:
-    """Gives a callback's results their evaluations, from the coordinator or, once the run is over, its result."""
-
-    def __init__(self, job: Job) -> None:
-        self.read: Callable[[], Evaluations] = functools.partial(job.apply, Coordinator.evaluations)
-
-    def before(self, nfev: int) -> tuple[About, Rows]:
-        return self.read().before(nfev)
-
-    def end(self, result: Result) -> None:
-        self.read = functools.partial(vars(result).__getitem__, "_evaluations")
-
-
 class Driver:
-    """Takes one job to its end, a slice of time after another."""
+    """Takes one loop to its end, a slice of time after another. ``present`` makes the results that the user gets."""
 
     def __init__(
-        self, job: Job, mover: Mover, options: Options, saver: Saver | None, display: Display, logbook: "Logbook | None"
+        self,
+        loop: Loop,
+        mover: Mover,
+        options: Options,
+        saver: Saver | None,
+        log: "LogWriter | None",
+        display: Display,
+        present: Callable[[Summary, Snapshot | None], Summary],
     ) -> None:
-        self.job, self.options, self.saver, self.display, self.logbook = job, options, saver, display, logbook
-        if logbook is not None:
-            logbook.open(job.apply, options.max_time)
-        self.mover, self.source = mover, Source(job)
+        self.loop, self.mover, self.options, self.saver, self.log = loop, mover, options, saver, log
+        self.display, self.present = display, present
+        if log is not None:
+            log.open(loop.apply, options.max_time, options.asynchronous)
         self.history: Any = None
-        self.unproven = isinstance(job.evaluator.objective.func, Program)
-        self.latest = self._report().result
+        self.unproven = isinstance(loop.evaluator.objective.func, Program)
+        self.latest = self._progress().summary
         """What remains of the run if the coordinator is lost."""
         self.session = begin_session(self.latest.nfev, options.max_time)
+        self.snapshots: list[Callable[[], Snapshot]] = [functools.partial(loop.apply, Coordinator.snapshot)]
+        """The last of these gives a callback's results their evaluations. They may ask after the run has ended."""
 
-    def run(self) -> Result:
+    def run(self) -> Summary:
         self._save()  # A path that cannot be written fails before any evaluation.
         try:
-            with _interrupts_handled_by(self.job):
+            with _interrupts_handled_by(self.loop):
                 result = self._result(self._advance_to_the_end())
         except KeyboardInterrupt:
             result = self._salvage("interrupted")
         except BaseException as error:
             _explain(error, result := self._salvage("error"))
             try:
-                self._end(result)
+                self._end(result.stop)
             except Exception as trouble:
                 error.add_note(f"The last checkpoint or the log failed too: {trouble}")
             raise
         try:
-            self._end(result)
+            self._end(result.stop)
         except Exception as error:
             _explain(error, result)
             raise
@@ -131,79 +127,79 @@ class Driver:
         return result
 
     def _advance_to_the_end(self) -> str:
-        job, callback, watch = self.job, self.options.callback, MessageWatch()
+        loop, callback, watch = self.loop, self.options.callback, MessageWatch()
         deadline = monotonic() + self.options.max_time
         while True:
             now, generations = monotonic(), self.latest.nit
             until = min(now + SLICE, deadline) if now < deadline else now + SLICE
-            job.work(until, deadline, one_batch=callback is not None or self.mover.due)
-            report = self._report()
-            result = self.latest = report.result
-            if self.logbook is not None:
-                self.logbook.write(job.apply)
-            self.display.update(result)
-            watch.advise(job.evaluator.message_seconds)
-            if self.unproven and job.first_error and result.failures == result.nfev >= FIRST_FAILURES:
+            loop.work(until, deadline, one_batch=callback is not None or self.mover.due)
+            summary, _, over = self._progress()
+            self.latest = summary
+            if self.log is not None:
+                self.log.write(loop.apply)
+            self.display.update(summary)
+            watch.advise(loop.evaluator.message_seconds)
+            if self.unproven and loop.first_error and summary.failures == summary.nfev >= FIRST_FAILURES:
                 self.unproven = False
-                warn(f"Every evaluation so far has failed. The run goes on. The first gave {job.first_error}")
-            if callback is not None and result.nit > generations and _stops(callback, self._for_callback(result)):
+                warn(f"Every evaluation so far has failed. The run goes on. The first gave {loop.first_error}")
+            if callback is not None and summary.nit > generations and _stops(callback, self._for_callback(summary)):
                 return "callback"
-            if report.over:
-                return str(result.stop)
-            if monotonic() >= deadline and not job.evaluator.busy:
+            if over:
+                return str(summary.stop)
+            if monotonic() >= deadline and not loop.evaluator.busy:
                 return "max_time"
             if self.saver is not None and monotonic() >= self.saver.due:
                 self._save()
-            self.mover.step(result, deadline)
+            self.mover.step(summary, deadline)
 
-    def _report(self) -> Report:
+    def _progress(self) -> Progress:
         """A report whose rows of history are joined to the earlier ones, at a cost that does not grow with them."""
-        report: Report = self.job.call("report")
-        new, first = report.result.history, report.first_row
+        progress: Progress = self.loop.call("progress")
+        new, first = progress.summary.history, progress.first_row
         end = first + len(new)
         if not first or end > len(self.history):
             self.history = np.resize(self.history if first else new, end + end // 2)
         self.history[first:end] = new
-        report.result.history = self.history[:end]
-        self._complete(report.result)
-        return report
+        progress.summary.history = self.history[:end]
+        self._complete(progress.summary)
+        return progress
 
-    def _result(self, stop: str) -> Result:
-        result: Result = self.job.call("result", stop)
-        self._complete(result)
-        return result
+    def _result(self, stop: str) -> Summary:
+        summary, snapshot = self.loop.call("result", stop)
+        self.snapshots[:] = [lambda: snapshot]
+        self._complete(summary)
+        return self.present(summary, snapshot)
 
-    def _complete(self, result: Result) -> None:
+    def _complete(self, summary: Summary) -> None:
         """Add what the coordinator does not know: the options behind a choice's labels, and where it is."""
-        name_point(result, self.job.evaluator.objective.parameters)
-        result.update(backend=self.mover.backend, moves=tuple(self.mover.moves))
+        name_point(summary, self.loop.evaluator.objective.parameters)
+        summary.update(backend=self.mover.backend, moves=tuple(self.mover.moves))
 
-    def _salvage(self, stop: str) -> Result:
-        result = self.latest
-        result.update(message=result.message.replace(MESSAGES[result.stop], MESSAGES[stop]), stop=stop)
+    def _salvage(self, stop: str) -> Summary:
         with contextlib.suppress(Exception):  # The coordinator may be torn or dead.
-            result = self._result(stop)
-        return result
+            return self._result(stop)
+        message = self.latest.message.replace(MESSAGES[self.latest.stop], MESSAGES[stop])
+        return self.present(Summary(self.latest, message=message, stop=stop), None)
 
-    def _for_callback(self, result: Result) -> Result:
-        return Result(result).with_evaluations(Evaluations(functools.partial(self.source.before, result.nfev)))
+    def _for_callback(self, summary: Summary) -> Summary:
+        snapshots, nfev = self.snapshots, summary.nfev
+        return self.present(summary, Snapshot(lambda: snapshots[-1]().before(nfev)))
 
     def _save(self) -> None:
         if self.saver is not None:
-            self.saver.save(self.job, self.session)
+            self.saver.save(self.loop, self.session)
 
-    def _end(self, result: Result) -> None:
+    def _end(self, stop: str) -> None:
         """The log is completed first, so that it is never behind the checkpoint."""
-        self.source.end(result)
-        self.session["stop"] = result.stop
+        self.session["stop"] = stop
         try:
-            if self.logbook is not None and not self.job.changing:
-                self.logbook.close(self.job.apply, result.stop)
+            if self.log is not None and not self.loop.changing:
+                self.log.close(self.loop.apply, stop)
         finally:
             self._save()
 
 
-def _stops(callback: Callable[[Result], Any], result: Result) -> bool:
+def _stops(callback: Callable[[Summary], Any], result: Summary) -> bool:
     try:
         answer = callback(result)
     except StopIteration:
@@ -211,7 +207,7 @@ def _stops(callback: Callable[[Result], Any], result: Result) -> bool:
     return isinstance(answer, bool | np.bool_) and bool(answer)
 
 
-def _explain(error: BaseException, result: Result) -> None:
+def _explain(error: BaseException, result: Summary) -> None:
     """Put the best so far within reach of whoever catches the error or reads its traceback."""
     with contextlib.suppress(AttributeError):  # An exception may be frozen.
         point = getattr(error, "point", None)
@@ -234,13 +230,13 @@ def _brief(x: np.ndarray | dict[str, Any]) -> str:
 
 
 @contextlib.contextmanager
-def _interrupts_handled_by(job: Job) -> Iterator[None]:
+def _interrupts_handled_by(loop: Loop) -> Iterator[None]:
     """Keep Ctrl-C out of the middle of a generation's bookkeeping, unless the program handles it itself."""
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not (usual and threading.current_thread() is threading.main_thread()):
         yield
         return
-    signal.signal(signal.SIGINT, job.interrupt)
+    signal.signal(signal.SIGINT, loop.interrupt)
     try:
         yield
     finally:

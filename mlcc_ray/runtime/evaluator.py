@@ -1,15 +1,23 @@
-"""What evaluates points for a job, and the evaluator that needs no other process."""
+"""What evaluates points for a run, and the evaluator that needs no other process."""
 
 from collections import deque
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.runtime.objective import Objective, Outcome
+from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.ray.session import import_ray
 
 
+class Abort(NamedTuple):
+    """An error that ends the run, and the ids of the points that were left when it came. The first raised it."""
+
+    error: BaseException
+    ids: Ints
+
+
 class Evaluator(Protocol):
-    """Takes points by id at any time, and gives back their outcomes in any order."""
+    """Takes points by id at any time, and gives back their results in any order."""
 
     objective: Objective
     notices: list[str]
@@ -23,8 +31,8 @@ class Evaluator(Protocol):
     def submit(self, ids: Ints, points: Floats) -> None:
         """Take on points, one a row. It may keep the arrays, and change ``points``."""
 
-    def collect(self, until: float, last_start: float) -> tuple[Ints, Outcome]:
-        """Some ids, and the outcome of the first few of them. Starts nothing new after ``last_start``."""
+    def collect(self, until: float, last_start: float) -> tuple[Evaluated, Abort | None]:
+        """Wait for some results, of which there may be none by ``until``. Starts nothing new after ``last_start``."""
 
     def close(self) -> None: ...
 
@@ -43,12 +51,12 @@ class LocalEvaluator:
     def submit(self, ids: Ints, points: Floats) -> None:
         self.waiting.append((ids, points))
 
-    def collect(self, until: float, last_start: float) -> tuple[Ints, Outcome]:
+    def collect(self, until: float, last_start: float) -> tuple[Evaluated, Abort | None]:
         ids, points = self.waiting.popleft()
-        outcome = self.objective.evaluate(points, until)
-        if (count := len(outcome.values)) < len(ids):
+        evaluated, error = self.objective.evaluate(ids, points, until)
+        if (count := len(evaluated.ids)) < len(ids):
             self.waiting.appendleft((ids[count:], points[count:]))
-        return ids, outcome
+        return evaluated, None if error is None else Abort(error, ids[count:])
 
     def close(self) -> None:
         pass

@@ -12,16 +12,16 @@ from mlcc_ray._support import compiling
 from mlcc_ray._support.content import digest
 from mlcc_ray._support.state import Stateful, storable
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.result import Result
 from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.summary import Summary
 from mlcc_ray.core.team import InlineTeam
-from mlcc_ray.runtime.desk import Desk
-from mlcc_ray.runtime.job import Job
+from mlcc_ray.runtime.loop import Loop
 from mlcc_ray.runtime.options import Options
 from mlcc_ray.runtime.ray import session
+from mlcc_ray.runtime.service import CoordinatorService
 
 if TYPE_CHECKING:
-    from mlcc_ray.runtime.ray.remote import RemoteDesk
+    from mlcc_ray.runtime.ray.remote import RemoteService
 
 STRETCH = 1.5
 """Seconds over which the pace of a run is judged."""
@@ -44,7 +44,7 @@ class Pace:
         """Of the time, for messages."""
         self.seconds_per_point = math.nan
 
-    def note(self, result: Result) -> None:
+    def note(self, result: Summary) -> None:
         now, self.reports = monotonic(), self.reports + 1
         if self.compiled == self.compiling.seconds:
             if now - self.since < STRETCH:
@@ -57,31 +57,31 @@ class Pace:
         self.since, self.queued, self.compiled = now, _seconds_queued(), self.compiling.seconds
         self.nit, self.nfev, self.reports = result.nit, result.nfev, 0
 
-    def suits_actors(self, result: Result, deadline: float) -> bool:
+    def suits_actors(self, result: Summary, deadline: float) -> bool:
         left = min(self.seconds_per_point * (self.settings.max_evals - result.nfev), deadline - monotonic())
         return self.share < UNNOTICED and left > LEAST_LEFT
 
 
 class Mover:
-    """Takes one short step between two slices of a job. If any fails, the run stays where it is for good.
+    """Takes one short step between two slices of a loop. If any fails, the run stays where it is for good.
 
-    The old desk is given up only when the new one is whole, so Ctrl-C may come at any moment.
+    The old service is given up only when the new one is whole, so Ctrl-C may come at any moment.
     """
 
-    def __init__(self, job: Job, settings: Settings, options: Options) -> None:
-        self.job, self.settings, self.options = job, settings, options
+    def __init__(self, loop: Loop, settings: Settings, options: Options) -> None:
+        self.loop, self.settings, self.options = loop, settings, options
         self.backend = options.backend or "inline"
         self.moves: list[int] = []
         self.settled = options.backend is not None
         self.due = False
-        """Whether all is ready, so that the job should pause at the end of its generation."""
+        """Whether all is ready, so that the loop should pause at the end of its generation."""
         self.checked = False
-        self.actors: RemoteDesk | None = None
+        self.actors: RemoteService | None = None
         self.cleanup = contextlib.ExitStack()
         self.pace = Pace(settings, options.asynchronous, self.cleanup.enter_context(compiling.timed()))
 
-    def step(self, result: Result, deadline: float) -> None:
-        """``result`` is that of a report, since which the desk has been told nothing."""
+    def step(self, result: Summary, deadline: float) -> None:
+        """``result`` is that of the latest progress report, since which the service has been told nothing."""
         if self.settled:
             return
         self.pace.note(result)
@@ -90,7 +90,7 @@ class Mover:
                 self.due = self.pace.suits_actors(result, deadline) and self._prepare()
             else:
                 self.due = self.pace.share > TOO_MUCH
-            if self.due and (self.options.asynchronous or not self.job.out):
+            if self.due and self.loop.can_select:
                 self._move(result.nit)
         except Exception:
             self.settled, self.due = True, False
@@ -107,19 +107,19 @@ class Mover:
             self._handover()  # No Ray starts for a run that cannot move.
             self.checked = True
         if self.actors is None:
-            with self.job.undisturbed():  # A Ray that is half imported or half joined is of no more use.
+            with self.loop.undisturbed():  # A Ray that is half imported or half joined is of no more use.
                 if not session.start_in_background():
                     return False
                 session.import_ray()
-                from mlcc_ray.runtime.ray.remote import RemoteDesk
+                from mlcc_ray.runtime.ray.remote import RemoteService
 
-                self.actors = RemoteDesk(self.settings.algorithm.labels)
+                self.actors = RemoteService(self.settings.algorithm.labels)
         return self.actors.has_started()
 
     def _handover(self) -> dict[str, Any]:
-        handover: dict[str, Any] = self.job.call("hand_over")
+        handover: dict[str, Any] = self.loop.call("hand_over")
         here = self.backend == "inline"
-        if not storable(handover["state"]) or (here and any(map(_hides_state, _parts(self.job.desk.coordinator)))):
+        if not storable(handover["state"]) or (here and any(map(_hides_state, _parts(self.loop.service.coordinator)))):
             raise TypeError("A layer or a rule has state that a checkpoint would not keep.")
         return handover
 
@@ -130,10 +130,10 @@ class Mover:
 
             assert self.actors is not None
             self.actors.open(packed(begin, self.settings.algorithm.labels))
-        desk = cast(Desk, self.actors) if leaving else Desk(begin())
-        desk.take_over([], handover)
-        with self.job.undisturbed():
-            self.job.desk, self.backend, self.due = desk, "ray" if leaving else "inline", False
+        service = cast(CoordinatorService, self.actors) if leaving else CoordinatorService(begin())
+        service.call([], "take_over", handover)
+        with self.loop.undisturbed():
+            self.loop.service, self.backend, self.due = service, "ray" if leaving else "inline", False
             self.moves.append(generation)
         if not leaving:
             self._dismiss()

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from mlcc_ray._support.checks import flag, one_of, real_number, whole_number
-from mlcc_ray.core.result import Result
 
 
 @dataclasses.dataclass
@@ -22,7 +21,7 @@ class Options:
     on_error: str
     timeout: float
     max_time: float
-    callback: Callable[[Result], Any] | None
+    callback: Callable[[Any], Any] | None
     checkpoint: Path | None
     progress: bool | None
 

@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from mlcc_ray._support.types import Ints
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.details import Note
+from mlcc_ray.core.evaluated import Evaluated
 
 RETRIAL = -1
 """The id of a point that is evaluated again, uncounted, to see whether the objective works at all."""
@@ -19,94 +20,78 @@ COPY_SHARE = 0.02
 """The share of the time that may go to copies of the coordinator's state."""
 
 
-class Answer(NamedTuple):
-    """Evaluations on their way to the coordinator. The fields are those of an `Outcome`."""
+class OutageGuard:
+    """Passes calls on to a coordinator, and watches for a *streak*: the latest evaluations, if all of them raised.
 
-    ids: Ints
-    values: Any
-    violations: list[Any] | None
-    errors: dict[int, str] | None
-    seconds: Any = None
-    returned: list[Any] | None = None
-
-    def tell(self, coordinator: Coordinator, size: int) -> None:
-        """Enter them in the waiting batch of ``size`` points."""
-        note = Note(self.seconds, self.errors, self.returned)
-        if len(self.ids) == size:
-            coordinator.tell(self.values, self.violations, note)
-        else:
-            coordinator.record(self.ids - coordinator.ledger.nfev, self.values, self.violations, note)
-
-    def part(self, start: int, end: int) -> "Answer":
-        errors = {k - start: self.errors[k] for k in range(start, end) if k in self.errors} if self.errors else {}
-        columns = {name: rows for name, rows in self._asdict().items() if name != "errors" and rows is not None}
-        return self._replace(errors=errors or None, **{name: rows[start:end] for name, rows in columns.items()})
-
-    def singly(self) -> Iterator["Answer"]:
-        """An answer for each point."""
-        return (self.part(k, k + 1) for k in range(len(self.ids)))
-
-    def observe(self, coordinator: Coordinator) -> None:
-        """Enter the single point of this answer, which was suggested."""
-        note = Note(self.seconds, self.errors, self.returned)
-        coordinator.observe(int(self.ids[0]), float(self.values[0]), self.violations and self.violations[0], note)
-
-
-def is_unlikely(streak: int, failures: int, calls: int) -> bool:
-    """Whether so many failures in a row are more than the earlier ``failures`` in ``calls`` explain."""
-    return streak * math.log((failures + 1) / (calls + 2)) < math.log(CHANCE)
-
-
-class Streak:
-    """The latest calls, as long as all of them raised, and the way back to the run as it was before them.
-
-    A streak may span generations, which cannot wait for it. So this keeps an earlier state of the coordinator
-    and the answers since, which repeat the run to the bit.
+    The run cannot wait to see how a streak ends. So the guard keeps an earlier state of the coordinator and a journal
+    of the calls since, which repeat the run to the bit up to any evaluation.
     """
 
     def __init__(self) -> None:
-        self.length = 0
+        self.streak = 0
         self.patience = SHORTEST_STREAK
-        self.first_error = self.last_error = ""
+        self.retrying = False
+        """Whether the best point is out, under the id ``RETRIAL``."""
+        self.first_error = ""
+        self.outage = ""
+        """If the run has to stop, the sentences that say why."""
         self.state: dict[str, Any] | None = None
-        self.answers: list[Answer] = []
+        self.journal: list[Evaluated | int | None] = []
+        """The argument of each call of ``resolve`` or ``issue``."""
         self.stale_at = 0.0
 
-    def note(self, answer: Answer, coordinator: Coordinator) -> None:
-        """See an answer that the coordinator is about to get."""
-        errors, count = answer.errors or {}, len(answer.ids)
-        last = next((back for back in range(count) if count - 1 - back not in errors), count)
-        self.length = last + (self.length if last == count else 0)
-        if errors:
-            self.first_error, self.last_error = self.first_error or errors[min(errors)], errors[max(errors)]
-        if self.length <= last and (start := monotonic()) >= self.stale_at:  # No earlier answer is of this streak.
-            self.state, self.answers = None, []
-            if self.length:
-                self.state = copy.deepcopy(coordinator.get_state())
-                self.stale_at = start + (monotonic() - start) / COPY_SHARE
+    def issue(self, run: Coordinator, count: int | None) -> Ints:
         if self.state is not None:
-            self.answers.append(copy.deepcopy(answer))
+            self.journal.append(count)
+        return run.issue(count)
 
-    def is_suspect(self, coordinator: Coordinator) -> bool:
-        """Whether to try a point that has worked again. Asked between two batches."""
-        ledger = coordinator.ledger
-        if self.length < self.patience or ledger.x is None:
+    def resolve(self, run: Coordinator, evaluated: Evaluated) -> None:
+        if evaluated.errors is None and self.state is None and not self.retrying:
+            return run.resolve(evaluated)
+        if self.outage:
+            return
+        if evaluated.ids[0] == RETRIAL:
+            self._judge(run, evaluated.errors is not None and evaluated.errors[0])
+            return self.resolve(run, evaluated[1:]) if len(evaluated) > 1 else None
+        raised = np.zeros(len(evaluated), bool) if evaluated.errors is None else evaluated.errors.astype(bool)
+        trailing = len(raised) if raised.all() else int(raised[::-1].argmin())
+        self.streak = trailing + (self.streak if raised.all() else 0)
+        if raised.any() and not self.first_error:
+            self.first_error = evaluated.errors[raised.argmax()]
+        if self.streak == trailing and (start := monotonic()) >= self.stale_at:  # The streak, if any, begins here.
+            self.state, self.journal = copy.deepcopy(run.get_state()) if self.streak else None, []
+            self.stale_at = start + (monotonic() - start) / COPY_SHARE if self.streak else 0.0
+        if self.state is not None:
+            self.journal.append(evaluated)
+        run.resolve(evaluated)
+
+    def is_suspect(self, run: Coordinator) -> bool:
+        """Whether the streak is more than the earlier failures explain, and a point has worked that can be tried."""
+        if self.streak < self.patience or (ledger := run.standing()).x is None:
             return False
-        return is_unlikely(self.length, ledger.failures - self.length, ledger.nfev - self.length)
+        share = (ledger.failures - self.streak + 1) / (ledger.nfev - self.streak + 2)
+        return self.streak * math.log(share) < math.log(CHANCE)
 
-    def excuse(self) -> None:
-        """That point still works, so the search is only in a bad region. Such streaks may now be longer."""
-        self.length, self.patience = 0, 2 * self.length
+    def _judge(self, run: Coordinator, error: Any) -> None:
+        """Take the outcome of the retrial. If that point still works, the search is only in a bad region."""
+        if error and self.streak >= self.patience:
+            self._undo(run)
+            self.outage = (
+                f"The last {self.streak:,} calls are not counted, and with a checkpoint the same call repeats them and "
+                f"goes on. A point that had worked before now gives {error}"
+            )
+        self.retrying, self.streak, self.patience = False, 0, max(self.patience, 2 * self.streak)
 
-    def undone(self, coordinator: Coordinator) -> Coordinator:
-        """A coordinator that has been told everything but the streak."""
+    def _undo(self, run: Coordinator) -> None:
+        """Leave the coordinator as it was before the streak."""
         assert self.state is not None
-        earlier = Coordinator(coordinator.settings, coordinator.team)
-        earlier.set_state(self.state)
-        earlier.ledger.tap = coordinator.ledger.tap
-        left = sum(len(answer.ids) for answer in self.answers) - self.length
-        for answer in self.answers:
-            if left > 0:
-                answer.part(0, min(left, len(answer.ids))).tell(earlier, len(earlier.ask()))
-            left -= len(answer.ids)
-        return earlier
+        unlogged, run.unlogged = run.unlogged, None
+        run.set_state(self.state)
+        left = sum(len(call) for call in self.journal if isinstance(call, Evaluated)) - self.streak
+        for call in self.journal:
+            if left > 0 and isinstance(call, Evaluated):
+                run.resolve(call[:left])
+                left -= len(call)
+            elif left > 0 and not isinstance(call, Evaluated):
+                run.issue(call)
+        run.unlogged = unlogged

@@ -5,7 +5,7 @@ import sys
 from time import monotonic
 from typing import Any
 
-from mlcc_ray.core.result import Result
+from mlcc_ray.core.summary import Summary
 
 
 class Display:
@@ -18,7 +18,7 @@ class Display:
         self.due = 0.0
         self.undrawn: tuple[int, str] | None = None
 
-    def update(self, result: Result) -> None:
+    def update(self, result: Summary) -> None:
         best = f"best {result.fun:.6g}" if math.isfinite(result.fun) else "no value yet"
         remarks = [best]
         if 0 < result.violation < math.inf:

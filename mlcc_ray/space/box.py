@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.types import Bools, Floats, Ints
-from mlcc_ray.space.names import Parameters, numbered
-from mlcc_ray.space.parameters import MAX_BOUND, Parameter
+from mlcc_ray.space.names import Parameters, cells, numbered
+from mlcc_ray.space.parameters import MAX_BOUND, MAX_WHOLE, Choice, Parameter, Real
 
 MAX_DIM = 100_000
 MOST_LISTED = 2**23
@@ -84,6 +85,37 @@ class Space:
         """Random points of the search's box."""
         return uniform_points(rng, count, *self.search_box())
 
+    def canonical(self, points: Floats, exact: bool = True) -> Floats:
+        """The one form that all points have which the objective cannot tell apart. It may be ``points`` itself.
+
+        Integers are rounded, and one option of each choice wins. If ``exact``, a column on a log scale becomes the
+        logarithm of the value that the objective gets, which has fewer digits.
+        """
+        points = self.rounded(points)
+        if not (exact and self._log_scales):
+            return points
+        rows = np.array(points, ndmin=2)
+        for own, kind in self._log_scales:
+            rows[:, own] = kind._columns(kind._entries(rows[:, own]))
+        return rows.reshape(points.shape)
+
+    @functools.cached_property
+    def _log_scales(self) -> list[tuple[slice, Real]]:
+        if self.parameters is None:
+            return []
+        pairs = zip(self.parameters.columns, self.parameters.kinds.values(), strict=True)
+        return [(own, kind) for own, kind in pairs if isinstance(kind, Real) and kind.log]
+
+    def rounded(self, points: Floats) -> Floats:
+        """Points with whole integers and one option of each choice."""
+        if self.integers is None:
+            return points
+        whole = np.clip(np.rint(points), np.ceil(self.lower), np.floor(self.upper)) + 0.0  # no -0.0
+        rounded = np.where(self.integers, whole, points)
+        for own in self.choices:
+            np.atleast_2d(rounded)[:, own] = _largest(np.atleast_2d(points), own)
+        return rounded
+
     def decode(self, points: Floats) -> Floats:
         """A copy of ``points`` as the user's arrays."""
         if self.parameters is not None:
@@ -94,14 +126,21 @@ class Space:
         """One decoded point as a dict."""
         return numbered(x) if self.parameters is None else self.parameters.named(x)
 
-    def rounded(self, points: Floats) -> Floats:
-        if self.integers is None:
-            return points
-        whole = np.clip(np.rint(points), np.ceil(self.lower), np.floor(self.upper)) + 0.0  # no -0.0
-        rounded = np.where(self.integers, whole, points)
-        for own in self.choices:
-            np.atleast_2d(rounded)[:, own] = _largest(np.atleast_2d(points), own)
-        return rounded
+    def describe(self) -> list[dict[str, Any]]:
+        """A description for `Parameters` as tables need it: all variables have names, and options are cells."""
+        if self.parameters is not None:
+            pairs = zip(self.parameters.describe(), self.parameters.kinds.values(), strict=True)
+            return [
+                fields | {"options": [{"value": cell} for cell in cells(kind)]} if isinstance(kind, Choice) else fields
+                for fields, kind in pairs
+            ]
+        whole = np.zeros(len(self.lower), bool) if self.integers is None else self.integers
+        return [
+            {"name": f"x{j}", "kind": "integer", "low": math.ceil(low), "high": math.floor(high)}
+            if whole[j] and max(-low, high) <= MAX_WHOLE
+            else {"name": f"x{j}", "kind": "real", "low": low, "high": high, "log": False}
+            for j, (low, high) in enumerate(zip(self.lower.tolist(), self.upper.tolist(), strict=True))
+        ]
 
     def starting_points(self, x0: Any) -> Floats:
         """Check ``x0``, one point or many, and return it with one of the search's points a row."""

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlcc_ray._support.types import Floats
 from mlcc_ray._support.values import reals
-from mlcc_ray.space.limits import Reading, misses, reading
+from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, misses
 from mlcc_ray.space.names import Parameters
 
 
@@ -25,15 +25,10 @@ class Interval:
     parameters: Parameters | None = None
     """If given, the function gets a dict."""
 
-    def __post_init__(self) -> None:
-        self.blank = reading(self.lower, self.lower, self.upper)
-
-    def read(self, x: Floats) -> Reading:
+    def values(self, x: Floats) -> Floats:
         returned = self.function(x.copy() if self.parameters is None else self.parameters.named(x), *self.args)
-        if isinstance(returned, float) and len(self.lower) == 1:  # The usual case, in a third of the time.
-            rows = self.blank.copy()
-            rows[0, 0] = returned
-            return rows
+        if isinstance(returned, float) and len(self.lower) == 1:  # This usual case needs none of the slow checks.
+            return np.array([returned])
         try:
             values = reals(returned, booleans=False).ravel()
         except TypeError as error:
@@ -41,10 +36,7 @@ class Interval:
             raise TypeError(f"{self.name} returned {what}. Return numbers, so that a violation has a size.") from None
         if len(self.lower) not in (1, len(values)):
             raise ValueError(f"{self.name} returned {len(values)} values, but has {len(self.lower)} limits.")
-        return reading(values, self.lower, self.upper)
-
-    def values(self, x: Floats) -> Floats:
-        return np.asarray(self.read(x))[0]
+        return values
 
     def excess(self, x: Floats) -> Floats:
         """By how much each component misses its limits: 0 if it does not, NaN if it is NaN."""
@@ -52,7 +44,7 @@ class Interval:
 
 
 class Constraints:
-    """Maps a point to the reading of its constraints. Falsy if there are no constraints.
+    """Maps a point to the values of its constraints. It is false if there are no constraints.
 
     Takes one constraint or a list: SciPy's ``LinearConstraint``, ``NonlinearConstraint`` and ``Bounds``,
     its dicts of type ``"eq"`` (``fun(x) == 0``) and ``"ineq"`` (``fun(x) >= 0``), and plain callables,
@@ -65,14 +57,19 @@ class Constraints:
         self.intervals = [_interval(f"constraints[{i}]", one, dim) for i, one in enumerate(constraints)]
         for interval, given in zip(self.intervals, constraints, strict=True):
             interval.parameters = None if isinstance(given, LinearConstraint | Bounds) else parameters
+        self._sets: dict[tuple[int, ...], ConstraintSet] = {}
+        """The names and limits, by the number of values that each function returns."""
 
     def __len__(self) -> int:
         return len(self.intervals)
 
-    def __call__(self, x: Floats) -> Reading:
-        if len(self.intervals) == 1:
-            return self.intervals[0].read(x)
-        return np.concatenate([one.read(x) for one in self.intervals], axis=1).view(Reading)
+    def __call__(self, x: Floats) -> ConstraintValues:
+        parts = [one.values(x) for one in self.intervals]
+        if (sizes := tuple(map(len, parts))) not in self._sets:
+            pairs = zip(self.intervals, sizes, strict=True)
+            limits = np.hstack([np.broadcast_to([one.lower, one.upper], (2, size)) for one, size in pairs])
+            self._sets[sizes] = ConstraintSet.numbered(*limits)
+        return self._sets[sizes], parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _interval(name: str, constraint: Any, dim: int) -> Interval:

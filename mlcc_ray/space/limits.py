@@ -1,15 +1,12 @@
-"""How far points miss their constraints, in a measure that does not depend on each constraint's unit.
+"""The limits of a run's constraints, and how far points miss them in a measure that does not depend on their units."""
 
-The constraints at one point are a *reading*: a (3, m) array of their values, lower limits and upper limits.
-Those of n points are an (n, 3, m) *table*.
-"""
-
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Bools, Floats
 
 OF_THE_LIMIT = 1e-4
 """An equality's default tolerance, as a share of its limit or, if that is smaller, of how far its values stray."""
@@ -17,29 +14,58 @@ OF_THE_REACH = 1e-5
 """For a limit of 0, as a share of how far the values reach on the side where they reach less far."""
 OF_THE_SCALE = 1e-8
 """If they lie on one side only, as a share of their usual size, which a wide box can make huge."""
-_NEUTRAL = np.array([[0.0], [-np.inf], [np.inf]])
 
 
-class Reading(np.ndarray):
-    """Marks a (3, m) array as a reading, where plain violations could stand too."""
+class ConstraintSet(NamedTuple):
+    """The names and limits of some constraints. Each is met if ``lower <= value <= upper``.
+
+    Constraint functions and told violations are numbered, as ``g0``, and their number may vary from point to point.
+    The constraints that an objective returns have names such as ``constraints[stress]``, and must not vary.
+    """
+
+    names: tuple[str, ...] = ()
+    lower: tuple[float, ...] = ()
+    upper: tuple[float, ...] = ()
+
+    @classmethod
+    def numbered(cls, lower: Any, upper: Any) -> "ConstraintSet":
+        return cls(tuple(f"g{j}" for j in range(len(lower))), tuple(map(float, lower)), tuple(map(float, upper)))
+
+    @property
+    def returned(self) -> tuple[str, ...]:
+        """The names of the constraints that the objective returns."""
+        return tuple(name for name in self.names if name.endswith("]"))
+
+    def first(self, count: int) -> "ConstraintSet":
+        return self._make(own[:count] for own in self)
+
+    def limits(self) -> tuple[Floats, Floats]:
+        return np.array(self.lower, float), np.array(self.upper, float)
+
+    def filled(self, values: Floats, failed: Bools) -> Floats:
+        """Replace each NaN of a point that has not failed, which stands for an absent constraint, by a met value."""
+        if not (absent := np.isnan(values)).any():
+            return values
+        return np.where(absent & ~failed[:, None], np.clip(0.0, *self.limits()), values)
 
 
-def reading(values: Floats, lower: Any, upper: Any) -> Reading:
-    rows = np.empty((3, len(values)))
-    rows[0], rows[1], rows[2] = values, lower, upper
-    return rows.view(Reading)
+@functools.lru_cache(maxsize=64)
+def at_most_zero(count: int) -> ConstraintSet:
+    return ConstraintSet.numbered([-np.inf] * count, [0.0] * count)
 
 
-def at_most_zero(values: Floats) -> Floats:
-    """The table for an (n, m) array of constraints that hold up to 0."""
-    return np.stack([values, np.full_like(values, -np.inf), np.zeros_like(values)], axis=1)
+@functools.lru_cache(maxsize=64)
+def union(first: ConstraintSet | None, second: ConstraintSet | None) -> Any:
+    """The constraints of ``first``, followed by those of ``second`` that have other names."""
+    if first is None or second is None:
+        return second if first is None else first
+    taken = set(first.names)
+    new = [j for j, name in enumerate(second.names) if name not in taken]
+    return first._make((*own, *(other[j] for j in new)) for own, other in zip(first, second, strict=True))
 
 
-def widened(table: Floats, width: int) -> Floats:
-    """``table`` with at least ``width`` constraints, of which the new ones always hold."""
-    if table.shape[-1] >= width:
-        return table
-    return np.concatenate([table, np.broadcast_to(_NEUTRAL, (*table.shape[:-1], width - table.shape[-1]))], axis=-1)
+ConstraintValues = tuple[ConstraintSet, Floats]
+"""Some constraints, and their values at one point."""
 
 
 def misses(values: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -50,84 +76,72 @@ def misses(values: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 class Limits(Stateful):
-    """The limits and the scale of each of a run's m constraints.
+    """The limits within which each of a run's m constraints counts as met, and the weight of its misses.
 
-    A constraint is met if ``lower <= value <= upper``; an equality is a narrow band. Scales and bands are
-    fixed by the first batch in which a constraint leaves its limit, so earlier judgements stay true.
+    An equality counts as met within a narrow band. Bands and weights are fixed by the first batch in which a
+    constraint leaves its limit, so that earlier judgements stay true. The arrays are replaced and never changed in
+    place, because a shallow copy of this object may share them.
     """
 
-    _stored = "tolerance lower upper slack stated weights fixed weighted"
+    _stored = "tolerance lower upper weights fixed weighted"
 
     def __init__(self, tolerance: Any = None) -> None:
         self.tolerance = tolerance
         """What the user allows an equality: a number, one for each, or None for the default."""
-        self.lower, self.upper, self.slack = np.empty(0), np.empty(0), np.empty(0)
-        self.stated = np.empty((2, 0))
-        """The lower and the upper limits as they were given."""
+        self.lower, self.upper = np.empty(0), np.empty(0)
         self.weights = np.empty(0)
         """One over each constraint's usual distance from its limits."""
         self.fixed = np.empty(0, bool)
         self.weighted = True
-        """False in a run of checkpoint format 1, whose violations are plain sums."""
+        """If False, a violation is the plain sum of the misses."""
 
-    def measure(self, table: Floats) -> tuple[Floats, Floats]:
+    def measure(self, values: Floats) -> tuple[Floats, Floats]:
         """Each point's violation, as the search weighs it, and its total miss in the constraints' own units."""
-        table = widened(table, len(self.fixed))
-        if table.shape[2] > len(self.fixed) or np.count_nonzero(self.fixed) < len(self.fixed):
-            self._learn(table)
-        values, lower, upper = table[:, 0], table[:, 1], table[:, 2]
-        if np.count_nonzero(self.slack):
-            slack = np.where(lower == upper, self.slack, 0.0)
-            lower, upper = lower - slack, upper + slack
-        missed = misses(values, lower, upper)
+        missed = misses(values, self.lower, self.upper)
         if missed.shape[1] == 1:
             return missed[:, 0].copy(), missed[:, 0]
         with np.errstate(over="ignore"):
             totals = missed.sum(axis=1)
-            if not self.weighted or len(self.weights) < 2:
+            if not self.weighted:
                 return totals.copy(), totals
             return np.where(totals < np.inf, np.minimum((missed * self.weights).sum(axis=1), 1e300), totals), totals
 
-    def _learn(self, table: Floats) -> None:
-        """Fix what can be from these readings. The arrays are replaced, as a copy of this object may share them."""
-        new = table.shape[2] - len(self.fixed)
-        self.lower, self.upper = np.append(self.lower, [-np.inf] * new), np.append(self.upper, [np.inf] * new)
-        self.slack, self.weights = np.append(self.slack, [0.0] * new), np.append(self.weights, [1.0] * new)
-        self.fixed = np.append(self.fixed, np.zeros(new, bool))
-        self.stated = np.hstack([self.stated, np.array([self.lower, self.upper])[:, self.stated.shape[1] :]])
-        table = table[~np.isnan(table[:, 0]).any(axis=1)]
-        if not len(table):
+    def learn(self, constraints: ConstraintSet, values: Floats, failed: Bools) -> None:
+        """Fix the bands and weights that these points allow. ``values`` has NaN for an absent constraint."""
+        known = len(self.fixed)
+        if np.count_nonzero(self.fixed) == len(constraints.names):
             return
-        limited = ((table[:, 1] > -np.inf) | (table[:, 2] < np.inf)).sum(axis=1)
-        table = table[limited == limited.max()]  # A point that failed may lack the constraints that come with a value.
-        stated = self._stated(table[0, 1] == table[0, 2])
+        lower, upper = constraints.limits()
+        self.lower, self.upper = np.append(self.lower, lower[known:]), np.append(self.upper, upper[known:])
+        self.weights = np.append(self.weights, np.ones(len(lower) - known))
+        self.fixed = np.append(self.fixed, np.zeros(len(lower) - known, bool))
+        absent = np.isnan(values).sum(axis=1)
+        usable = ~failed | (absent == 0)
+        if not usable.any() or not fits(self.tolerance, constraints):
+            return
+        values, given = values[usable & (absent == absent[usable].min())], np.full(len(lower), np.nan)
+        given[lower == upper] = np.nan if self.tolerance is None else self.tolerance
         for j in np.flatnonzero(~self.fixed):
-            values, (lower, upper) = table[:, 0, j], table[0, 1:, j]
             with np.errstate(all="ignore"):
-                distances = np.minimum(abs(values - lower), abs(values - upper))
-            distances = distances[(distances > 0) & (distances < np.inf)]
+                distances = np.minimum(abs(values[:, j] - lower[j]), abs(values[:, j] - upper[j]))
+            distances, slack = distances[(distances > 0) & (distances < np.inf)], 0.0
             if len(distances):
                 scale = float(np.median(distances).clip(1e-150, 1e150))
                 self.weights[j], self.fixed[j] = 1 / scale, True
-                if lower == upper:
-                    self.slack[j] = _default_tolerance(values[np.isfinite(values)] - lower, lower, scale)
-            self.fixed[j] |= lower == -np.inf and upper == np.inf
-            if not np.isnan(stated[j]):
-                self.slack[j] = stated[j]
-            self.lower[j], self.upper[j] = lower - self.slack[j], upper + self.slack[j]
-            self.stated[:, j] = lower, upper
+                if lower[j] == upper[j]:
+                    slack = _default_tolerance(values[np.isfinite(values[:, j]), j] - lower[j], lower[j], scale)
+            self.fixed[j] |= lower[j] == -np.inf and upper[j] == np.inf
+            slack = slack if np.isnan(given[j]) else given[j]
+            self.lower[j], self.upper[j] = lower[j] - slack, upper[j] + slack
 
-    def _stated(self, equal: Any) -> Floats:
-        """The user's tolerance for each constraint, or NaN."""
-        stated = np.full(len(equal), np.nan)
-        if self.tolerance is not None:
-            if np.size(self.tolerance) not in (1, equal.sum()):
-                raise ValueError(
-                    f"equality_tolerance has {np.size(self.tolerance)} numbers, and the constraints hold "
-                    f"{equal.sum()} equalities. Pass one number for all, or one for each."
-                )
-            stated[equal] = self.tolerance
-        return stated
+
+def count_equalities(constraints: ConstraintSet) -> int:
+    return int(np.equal(constraints.lower, constraints.upper).sum())
+
+
+def fits(tolerance: Any, constraints: ConstraintSet) -> bool:
+    """Whether ``equality_tolerance`` has one number for all equalities, or one for each."""
+    return tolerance is None or np.size(tolerance) in (1, count_equalities(constraints))
 
 
 def _default_tolerance(offsets: Floats, limit: float, scale: float) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from mlcc_ray._support.checks import nearest
 from mlcc_ray._support.types import Bools, Floats
-from mlcc_ray.space.parameters import Choice, Integer, Parameter, Real, as_parameter, is_plain
+from mlcc_ray.space.parameters import MAX_WHOLE, Choice, Integer, Parameter, Real, as_parameter, is_plain
 
 
 class Label(str):
@@ -109,6 +110,15 @@ class Parameters:
 def numbered(x: Floats) -> dict[str, Any]:
     """A point without names as a dict: x0, x1 and so on."""
     return {f"x{j}": entry for j, entry in enumerate(x.tolist())}
+
+
+def cells(choice: Choice) -> list[Any]:
+    """What stands for each option in a table: itself if all are numbers, or all text or all flags, else its label."""
+    kinds, options = {type(option) for option in choice.options}, choice.options
+    exact = kinds <= {int, float} and all(abs(option) < MAX_WHOLE or type(option) is float for option in options)
+    if kinds == {bool} or (exact and len(set(options)) == len(options) and all(map(math.isfinite, options))):
+        return [*map(float, options)] if float in kinds else list(options)
+    return choice._labels()
 
 
 def is_fixed(kind: Parameter) -> bool:

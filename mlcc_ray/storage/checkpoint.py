@@ -8,15 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from mlcc_ray import presets
 from mlcc_ray._support.version import __version__
+from mlcc_ray._support.warn import warn
+from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.coordinator import Coordinator
-from mlcc_ray.core.parts import same_description
+from mlcc_ray.core.evaluated import Evaluated, joined
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.schema import Schema
 from mlcc_ray.core.settings import Settings
+from mlcc_ray.core.snapshot import Snapshot
 from mlcc_ray.core.team import Team
 from mlcc_ray.space.names import Parameters
-from mlcc_ray.storage import container
+from mlcc_ray.storage import container, migrations
 from mlcc_ray.storage.container import CheckpointError
-from mlcc_ray.storage.migrations import upgraded
+from mlcc_ray.storage.migrations import same_description
 from mlcc_ray.storage.session import Session
 
 PathLike = str | os.PathLike[str]
@@ -31,13 +37,43 @@ class Saved:
     problem: dict[str, Any] | None
     """The caller's description of the objective; None if only ask and tell ever saw it."""
     state: dict[str, Any]
-    session: Session | None = None
+    session: Session | None
+    outdated_by: str | None
+    """The release that wrote it, if its algorithm has changed since. The run then goes on from its evaluations."""
 
     @property
     def parameters(self) -> Parameters | None:
         """The named parameters, with a label in place of each option that a checkpoint cannot hold."""
         described = self.settings["parameters"]
         return None if described is None else Parameters.from_description(described)
+
+    def algorithm(self) -> MLCC:
+        try:
+            return presets.rebuild(self.settings["algorithm"], self.settings["name"])
+        except LookupError as error:
+            raise CheckpointError(
+                f"{self.path} uses {error.args[0]}, which is not part of this release. If it is your own, pass "
+                "its algorithm: Optimizer.load(path, MLCC(layers=[...])). Otherwise upgrade mlcc_ray."
+            ) from None
+
+    def continued(self, settings: Settings, problem: Mapping[str, Any] | None = None) -> Settings:
+        """`check` the settings, and tell the user if the run's algorithm is not the one that they would get today."""
+        stored, auto = self.settings["algorithm"], presets.resolve("auto").describe()
+        is_auto = self.settings["name"] == settings.algorithm.name == "auto"
+        if is_auto and stored != auto and settings.description == auto:  # The earlier one is still a preset.
+            settings = dataclasses.replace(settings, algorithm=self.algorithm(), description=stored)
+        settings = self.check(settings, problem)
+        if is_auto and stored != auto:
+            warn(
+                f"{self.path} was begun with an earlier 'auto', and goes on with it. Use a new checkpoint for today's."
+            )
+        elif self.outdated_by is not None:
+            what = "'auto'" if is_auto else "version of its algorithm"
+            warn(
+                f"{self.path} was begun with an earlier {what}, that of release {self.outdated_by}. Its evaluations "
+                "are kept, and today's goes on from them."
+            )
+        return settings
 
     def check(self, settings: Settings, problem: Mapping[str, Any] | None = None) -> Settings:
         """Refuse other settings or another problem. Returns ``settings`` with what the caller left to the file."""
@@ -67,7 +103,10 @@ class Saved:
         """Continue with settings that :meth:`check` returned."""
         coordinator = Coordinator(settings, team)
         try:
-            coordinator.set_state(self.state)
+            if self.outdated_by is None:
+                coordinator.set_state(self.state)
+            else:
+                coordinator.set_state(migrations.restarted(self.settings, self.state, coordinator.plan.get_state()))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise CheckpointError(
                 f"{self.path} does not fit its algorithm ({error!r}). It was left untouched."
@@ -76,21 +115,24 @@ class Saved:
             coordinator.extend(more)
         return coordinator
 
+    def evaluations(self) -> tuple[Snapshot, np.ndarray]:
+        """The run's evaluations and its history. They can be read without the algorithm, which may be the user's."""
+        stored, layers = self.settings, len(self.state["search"]["layers"])
+        schema = Schema(migrations.space_of(stored), stored["maximize"], stored["equality_tolerance"])
+        ledger = Ledger(schema, 1, layers, stored["known"], skips_repeats=False, reads_record=False)
+        ledger.set_state(self.state["ledger"])
+        arrived = [*map(Evaluated.from_state, self.state["pending"]["arrived"])]
+        about = {"algorithm": stored["name"] or "its own algorithm", "layers": [""] * layers, "session": self.session}
+        about |= {"seed": stored["seed"], "max_evals": stored["max_evals"]}
+        history = ledger.history.rows()
+        history["best"] *= schema.sign
+        return Snapshot.of(ledger, joined(arrived) if arrived else None, about), history
+
 
 def save(
-    coordinator: Coordinator, path: PathLike, problem: Mapping[str, Any] | None = None, session: Session | None = None
+    path: PathLike, settings: Settings, state: dict[str, Any], problem: Mapping[str, Any] | None, session: Session
 ) -> None:
-    save_state(coordinator.settings, coordinator.get_state(), path, problem, session)
-
-
-def save_state(
-    settings: Settings,
-    state: dict[str, Any],
-    path: PathLike,
-    problem: Mapping[str, Any] | None,
-    session: Session | None,
-) -> None:
-    """Save the state of a coordinator that may be in another process."""
+    """Save the state of a coordinator, which may be in another process."""
     tree = {
         "release": __version__,
         "settings": _describe(settings),
@@ -103,14 +145,23 @@ def save_state(
 
 def load(path: PathLike) -> Saved:
     path = Path(path).expanduser()
-    tree = container.read(path)
+    tree, version = container.read(path)
     if not isinstance(tree, dict) or not {"settings", "problem", "state"} <= tree.keys():
         raise CheckpointError(f"{path} is damaged: it lacks a part. It was left untouched.")
     try:
-        tree = upgraded(tree)
+        tree = migrations.upgraded(tree, version)
+        if outdated := migrations.is_outdated(tree):
+            tree["settings"]["algorithm"] = migrations.todays_algorithm(tree["settings"])
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"{path} is damaged: it lacks {error}. It was left untouched.") from error
-    return Saved(path, tree["settings"], tree["problem"], tree["state"], tree.get("session"))
+    return Saved(
+        path,
+        tree["settings"],
+        tree["problem"],
+        tree["state"],
+        tree.get("session"),
+        tree["release"] if outdated else None,
+    )
 
 
 _FREE = ("name", "target")

@@ -4,9 +4,10 @@ The layout: the line ``mlcc-ray checkpoint <version>``, one line of JSON, the by
 SHA-256 of all that. In the JSON, everything but None, booleans, numbers, text and lists is an object whose
 single key names its kind. An object that the tree holds twice is stored once, and stays one object.
 
-The version is 2, and every earlier one is read. A file may have 8 GiB; it holds about three populations, the history,
+The version is 3, and every earlier one is read. A file may have 8 GiB; it holds about three populations, the history,
 and up to 32 MiB of evaluations. A damaged file, a newer version or another run's file raises ``CheckpointError``.
-A checkpoint records what "auto" meant when it was written, and goes on under that meaning with one warning.
+"auto" and the layer ``Local`` change between releases. An earlier release's run with either keeps its evaluations, its
+population and the points that were out, and today's version goes on from those, with one warning.
 """
 
 import hashlib
@@ -23,7 +24,7 @@ import numpy as np
 
 from mlcc_ray._support.state import NUMERIC_KINDS, storable
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 8 * 2**30
 _FIRST_LINE = re.compile(rb"mlcc-ray checkpoint (\d{1,9})\n")
 _DIGEST_BYTES = 32
@@ -68,7 +69,8 @@ def is_checkpoint(path: Path) -> bool:
     return first is not None and int(first[1]) <= VERSION
 
 
-def read(path: Path) -> Any:
+def read(path: Path) -> tuple[Any, int]:
+    """The tree, and the version of its format."""
     advice = "It was left untouched; choose another path, or move it away to start afresh."
     if path.exists() and not path.is_file():
         raise CheckpointError(f"{path} is not a file. Give a checkpoint's own name, such as {path / 'run.ckpt'}.")
@@ -90,7 +92,7 @@ def read(path: Path) -> Any:
     try:
         if digest.digest() != rest[-_DIGEST_BYTES:]:
             raise ValueError("its checksum does not match")
-        return _decode(json.loads(header), blobs, [])
+        return _decode(json.loads(header), blobs, []), int(first[1])
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise CheckpointError(f"{path} is damaged: {error}. {advice}") from error
 

@@ -25,18 +25,16 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.warn import warn
-from mlcc_ray.core.batch import told_constraints
+from mlcc_ray.core.evaluated import NO_LAYER, Evaluated, objects
 from mlcc_ray.core.record import fitting_rows
-from mlcc_ray.core.rows import cells, parameters_of
+from mlcc_ray.core.returned import Collector, check_keys, named_constraints, plain, read_returned
 from mlcc_ray.core.settings import Settings
-from mlcc_ray.space.limits import Limits, reading
-from mlcc_ray.space.names import Parameters, is_fixed
+from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, Limits, at_most_zero, union
+from mlcc_ray.space.names import Parameters, cells, is_fixed
 from mlcc_ray.space.parameters import Choice, Integer, Parameter
-from mlcc_ray.space.returned import Returned, check_keys, joined, read_returned
-from mlcc_ray.storage.intake import Paid
-from mlcc_ray.storage.sources import Source, read_source
+from mlcc_ray.storage.sources import KnownTable, read_source
 from mlcc_ray.storage.table import CONSTRAINT, OWN, constraint_columns, limits_of, output_key, parameter_columns
 from mlcc_ray.tables import Kind
 
@@ -45,15 +43,15 @@ _DIGITS = 1e-14
 _FAULTS = {Choice: "is not one of the options", Integer: "is not a whole number within the bounds"}
 
 
-def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[list[Paid], str]:
+def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evaluated | None, str]:
     """The rows that can be used, and a digest of them. A warning tells of any others."""
-    described = parameters_of(settings.space)
+    described = settings.space.describe()
     parameters = settings.space.parameters or Parameters.from_description(described)
     kinds = dict(zip(parameter_columns({"parameters": described}), parameters.kinds.values(), strict=True))
     required = [name for name, kind in kinds.items() if not is_fixed(kind)] + ["value"]
     source = read_source(given, {name: _cell_kind(kind) for name, kind in kinds.items()} | {"value": "real"}, required)
     if not source.columns.get("value"):
-        return [], ""
+        return None, ""
     source = _spread(source, kinds)
     values = _numbers(source, "value")
     entries = np.column_stack([_entries(source, name, kind) for name, kind in kinds.items()])
@@ -62,35 +60,45 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[list[P
         fault = _FAULTS.get(type(kind), "is outside the bounds")
         for row in np.flatnonzero(np.isnan(own)).tolist():
             faults.setdefault(row, f"{name}={source.columns[name][row]!r} {fault}")
-    readings, labels = _readings(source, kinds, entries, np.isfinite(values), constraints, faults)
+    constraint_values = _constraints(source, kinds, entries, np.isfinite(values), constraints, faults)
     rows = [row for row in range(len(values)) if row not in faults]
     if faults:
         first = f"{source.place(min(faults))}: {faults[min(faults)]}"
         if not rows:
             raise ValueError(f"No row of known can be used. {first}. Check its columns and units, or leave it out.")
         warn(f"{len(faults):,} of {len(values):,} known rows are left out. The first is {first}.")
-    points, columns = parameters.to_search(entries[rows]) + 0.0, source.columns
-    others = {output_key(name, {*kinds, *OWN}): name for name in columns if not _is_read(name, kinds)}
-    paid = []
-    for row, point in zip(rows, points, strict=True):
-        outputs = {key: columns[name][row] for key, name in others.items() if columns[name][row] is not None}
-        outputs = read_returned({"value": 0, "all": outputs}).outputs["all"]  # type: ignore[index]
-        returned = Returned(values[row], readings[row], () if readings[row] is None else labels, outputs)
-        seconds, error = (columns[name][row] if name in columns else np.nan for name in ("seconds", "error"))
-        seconds = float(seconds) if _is_number(seconds) else np.nan
-        paid.append(Paid(point, returned, seconds, error if isinstance(error, str) else None))
-    paid = paid if settings.noisy else _each_once(paid)
+    points = parameters.to_search(entries[rows]) + 0.0
     digest = hashlib.sha256(points.tobytes() + np.nan_to_num(values[rows]).tobytes()).hexdigest()[:16]
-    return _fitting(paid, settings), digest
+    collector = Collector()
+    for row in rows:
+        collector.add(values[row], constraint_values[row])
+    known = collector.evaluated(np.arange(len(rows)), _recorded(source, "seconds", rows, _is_number, np.nan))
+    known.points, known.layers = settings.space.canonical(points), np.full(len(rows), NO_LAYER)
+    known.errors = objects(_recorded(source, "error", rows, lambda cell: isinstance(cell, str), None))
+    others = {
+        output_key(name, {*kinds, *OWN}): own for name, own in source.columns.items() if not _is_read(name, kinds)
+    }
+    known.outputs = objects(
+        [{key: plain(own[row]) for key, own in others.items() if own[row] is not None} for row in rows]
+    )
+    known = _fitting(known if settings.noisy else _each_once(known), settings)
+    known.ids = np.arange(-len(known), 0)
+    return known, digest
 
 
-def starting_from(settings: Settings, known: list[Paid], digest: str) -> Settings:
+def _recorded(source: KnownTable, name: str, rows: list[int], is_usable: Any, default: Any) -> list[Any]:
+    """Some cells of a column that is only carried along."""
+    column = source.columns.get(name)
+    return [column[row] if column is not None and is_usable(column[row]) else default for row in rows]
+
+
+def starting_from(settings: Settings, known: Evaluated, digest: str) -> Settings:
     """Settings whose first population begins with ``x0``, and goes on with known points.
 
     These are the best, and then others at growing steps down the better half. The best alone would be copies of
     one point if they came from a finished run, and no search can leave such a population.
     """
-    ranked = [known[row].point for row in _ranking(known, settings) if math.isfinite(known[row].returned.value)]
+    ranked = list(known.points[(order := _ranking(known, settings))[~known.failed[order]]])
     given = [] if settings.x0 is None else list(settings.x0)
     room = min(settings.population_size, settings.max_evals) - len(given)
     if len(ranked) > room > 0:
@@ -101,57 +109,56 @@ def starting_from(settings: Settings, known: list[Paid], digest: str) -> Setting
     return dataclasses.replace(settings, x0=np.array(starts) if starts else None, known=len(known), known_digest=digest)
 
 
-def _ranking(known: list[Paid], settings: Settings) -> Any:
-    values = np.array([one.returned.value for one in known]) * (-1 if settings.maximize else 1)
-    values, violations = np.where(np.isfinite(values), values, np.inf), np.zeros(len(known))
-    if any(one.returned.reading is not None for one in known):
-        table: Any = told_constraints([one.returned.reading for one in known], len(known))
-        violations = Limits(settings.equality_tolerance).measure(table)[0]
-    return np.lexsort((values, np.where(np.isfinite(violations) & (values < np.inf), violations, np.inf)))
+def _ranking(known: Evaluated, settings: Settings) -> Ints:
+    failed, violations = known.failed, np.zeros(len(known))
+    if (stated := known.constraint_set) is not None:
+        limits = Limits(settings.equality_tolerance)
+        limits.learn(stated, known.constraints, failed)
+        violations = limits.measure(stated.filled(known.constraints, failed))[0]
+    values = known.values * (-1 if settings.maximize else 1)
+    return np.lexsort((np.where(failed, np.inf, values), np.where(failed, np.inf, violations)))
 
 
-def _fitting(known: list[Paid], settings: Settings) -> list[Paid]:
-    most = fitting_rows(settings.dim) // 2
+def _fitting(known: Evaluated, settings: Settings) -> Evaluated:
+    most = fitting_rows(settings.dim, 0 if known.constraints is None else known.constraints.shape[1]) // 2
     if len(known) <= most:
         return known
     warn(f"Of {len(known):,} known rows the best {most:,} are used, to keep memory bounded.")
-    return [known[row] for row in sorted(_ranking(known, settings)[:most])]
+    return known[np.sort(_ranking(known, settings)[:most])]
 
 
-def _each_once(known: list[Paid]) -> list[Paid]:
+def _each_once(known: Evaluated) -> Evaluated:
     """Of the rows with one point, the first that has a value."""
-    first: dict[bytes, Paid] = {}
-    differing = 0
-    for one in known:
-        earlier = first.setdefault(key := one.point.tobytes(), one).returned.value
+    first: dict[bytes, int] = {}
+    differing, values = 0, known.values.tolist()
+    for row, point in enumerate(known.points):
+        earlier = values[first.setdefault(key := point.tobytes(), row)]
         if not math.isfinite(earlier):
-            first[key] = one
-        elif math.isfinite(one.returned.value):
-            differing += not math.isclose(earlier, one.returned.value, rel_tol=1e-9)
+            first[key] = row
+        elif math.isfinite(values[row]):
+            differing += not math.isclose(earlier, values[row], rel_tol=1e-9)
     if differing:
         warn(
             f"{differing:,} known rows repeat an earlier point with another value, and are left out. If the "
             "objective is noisy, pass noisy=True."
         )
-    return list(first.values())
+    return known[list(first.values())]
 
 
-def _spread(source: Source, kinds: dict[str, Parameter]) -> Source:
+def _spread(source: KnownTable, kinds: dict[str, Parameter]) -> KnownTable:
     """With a column for each constraint, where the cells hold them as an objective returns them."""
     columns = dict(source.columns)
     for key in {"constraints", "equalities"} & (columns.keys() - kinds.keys()):
-        cells, spread = columns.pop(key), dict[str, list[Any]]()
-        for row, cell in enumerate(cells):
+        column, spread = columns.pop(key), dict[str, list[Any]]()
+        for row, cell in enumerate(column):
             try:
-                returned = read_returned({"value": 0, key: cell})
+                returned = read_returned({"value": 0, key: cell})[1]
             except TypeError:
                 raise TypeError(
                     f"{source.place(row)}: {key}={cell!r} is not numbers. Give each a column, such as {key}[0]."
                 ) from None
-            for label, value in zip(
-                returned.labels, () if returned.reading is None else returned.reading[0], strict=True
-            ):
-                spread.setdefault(label, [None] * len(cells))[row] = float(value)
+            for label, value in zip(returned[0].names, returned[1], strict=True) if returned else ():
+                spread.setdefault(label, [None] * len(column))[row] = float(value)
         for label in spread.keys() & columns.keys():
             raise ValueError(f"{source.label} has two columns for {label}. Remove one.")
         columns |= spread
@@ -178,7 +185,7 @@ def _cell_kind(kind: Parameter) -> Kind:
     return "text" if isinstance(kind, Choice) and not all(map(_is_number, cells(kind))) else "real"
 
 
-def _numbers(source: Source, name: str) -> Floats:
+def _numbers(source: KnownTable, name: str) -> Floats:
     column = source.columns[name]
     if not set(map(type, column)) <= {int, float, type(None)}:
         for row, cell in enumerate(column):
@@ -187,7 +194,7 @@ def _numbers(source: Source, name: str) -> Floats:
     return np.array([np.nan if cell is None else cell for cell in column], float)
 
 
-def _entries(source: Source, name: str, kind: Parameter) -> Floats:
+def _entries(source: KnownTable, name: str, kind: Parameter) -> Floats:
     """A parameter's column as entries of an array, with NaN for a value that it cannot take."""
     if name not in source.columns:
         return np.full(len(source.columns["value"]), 0 if isinstance(kind, Choice) else kind.low, float)
@@ -220,38 +227,44 @@ def _loosely(cell: Any) -> str:
     return unicodedata.normalize("NFKC", " ".join(str(cell).lstrip("'").split())).casefold()
 
 
-def _readings(
-    source: Source, kinds: dict[str, Parameter], entries: Floats, valued: Any, constraints: Any, faults: dict[int, str]
-) -> tuple[list[Any], tuple[str, ...]]:
-    """Each row's reading, and the labels of the returned constraints. Rows that lack a value go to ``faults``."""
+def _constraints(
+    source: KnownTable,
+    kinds: dict[str, Parameter],
+    entries: Floats,
+    valued: Any,
+    constraints: Any,
+    faults: dict[int, str],
+) -> list[ConstraintValues | None]:
+    """The values of each row's constraints. Rows that lack a value go to ``faults``."""
     found = [match for name in source.columns if name not in kinds and (match := CONSTRAINT.fullmatch(name))]
     found.sort(key=lambda m: (m[2] or "", int(index) if (index := m[1] or m[3]).isdecimal() else 0))
     given, labels = [m[0] for m in found if m[1]], tuple(m[0] for m in found if m[2])
     rows = [row for row in np.flatnonzero(valued).tolist() if row not in faults]
-    parts: list[list[Any]] = [[] for _ in valued]
+    values: list[ConstraintValues | None] = [None] * len(valued)
 
-    def add(names: Any, lower: Any, upper: Any, fallback: Any = None) -> None:
+    def add(names: Any, constraint_set: ConstraintSet, fallback: Any = None) -> None:
         columns = np.column_stack([_numbers(source, name) for name in names])
         for row in rows:
-            if not (empty := np.isnan(columns[row])).any():
-                parts[row].append(reading(columns[row], lower, upper))
-            elif fallback:
-                parts[row].append(fallback(entries[row]))
-            else:
+            own, earlier = (constraint_set, columns[row]), values[row]
+            if (empty := np.isnan(columns[row])).any() and fallback:
+                own = fallback(entries[row])
+            elif empty.any():
                 faults.setdefault(row, f"{names[empty.argmax()]} is empty")
+            values[row] = own if earlier is None else (union(earlier[0], own[0]), np.append(earlier[1], own[1]))
 
     if constraints and rows:  # One call gives their limits, and shows whether the columns are of these functions.
         probe = constraints(entries[rows[0]])
         cached = [_numbers(source, name)[rows[0]] for name in given]
-        if len(cached) == probe.shape[1] and np.allclose(cached, probe[0], rtol=1e-9, atol=0):
-            add(given, probe[1], probe[2], constraints)
+        if given and len(cached) == len(probe[1]) and np.allclose(cached, probe[1], rtol=1e-9, atol=0):
+            add(given, probe[0], constraints)
         else:
             for row in rows:
-                parts[row].append(probe if row == rows[0] else constraints(entries[row]))
+                values[row] = probe if row == rows[0] else constraints(entries[row])
     elif constraints is None and given:
-        stated = source.about is not None and constraint_columns(source.about)[: len(given)] == given
-        limits = [ends[: len(given)] for ends in limits_of(source.about or {}, "stated")] if stated else (-np.inf, 0.0)
-        add(given, *limits)
+        if source.about is not None and constraint_columns(source.about)[: len(given)] == given:
+            add(given, ConstraintSet.numbered(*(ends[: len(given)] for ends in limits_of(source.about, "stated"))))
+        else:
+            add(given, at_most_zero(len(given)))
     if labels:
-        add(labels, [0.0 if label.startswith("e") else -np.inf for label in labels], 0.0)
-    return [joined(*own) for own in parts], labels
+        add(labels, named_constraints(labels))
+    return values

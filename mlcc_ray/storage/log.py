@@ -14,17 +14,16 @@ Parquet
 On resuming, the rows that are ahead of the checkpoint are counted without being evaluated again, and a log that is new
 first gets the rows that the checkpoint has. The failures of an outage leave the log, as they are to be repeated.
 A file is refused if it is not this run's log, if another process is writing it, or if a spreadsheet has saved it.
+A log that is moved or deleted in mid-run is written again. If the run no longer holds every row, it stops instead.
 """
 
 import json
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
-from mlcc_ray.core.rows import About
+from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.log_files import KINDS, replacing
 from mlcc_ray.storage.table import NUMBERS, about_table, conformed, described, parameter_columns, widest
 
@@ -32,15 +31,6 @@ VERSION = 1
 _TYPES = {"null": pa.null(), "flag": pa.bool_(), "whole": pa.int64(), "real": pa.float64(), "text": pa.string()}
 _TYPES["numbers"] = NUMBERS
 _NAMES = {kind: name for name, kind in _TYPES.items()}
-
-
-def log_path(given: Any) -> Path:
-    if not isinstance(given, str | os.PathLike):
-        raise TypeError(f"log={given!r} is not a path. Name a file, such as 'run.csv' or 'run.parquet'.")
-    path = Path(given).expanduser().absolute()
-    if "://" in str(given) or path.suffix.lower() not in KINDS or path.is_dir():
-        raise ValueError(f"log={os.fspath(given)!r} is not allowed. Name a .csv or .parquet file on this machine.")
-    return path
 
 
 class Log:

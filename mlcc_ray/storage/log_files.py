@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from mlcc_ray.core.rows import About
+from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.table import NUMBERS, conformed, described
 
 BLOCK_BYTES = 2**22
@@ -48,8 +48,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def _append(path: Path, content: bytes) -> None:
     """Add all of ``content``, or on a full disk none of it."""
-    with open(path, "ab", buffering=0) as file:
-        size, rest = file.tell(), memoryview(content)
+    with open(path, "r+b", buffering=0) as file:  # A file that has gone must not come back without its start.
+        size, rest = file.seek(0, os.SEEK_END), memoryview(content)
         try:
             while rest:
                 rest = rest[file.write(rest) :]
@@ -205,6 +205,7 @@ class ParquetFile:
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         content = sink.getvalue().to_pybytes()
+        self.tail.touch()
         _append(self.tail, _BLOCK_HEAD.pack(self.count, len(content)) + content)
         self.count += len(table)
         if self.credit + REWRITE_SHARE * (monotonic() - self.since) >= self.cost:

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mlcc_ray._support.checks import nearest
-from mlcc_ray.core.result import Result
-from mlcc_ray.core.rows import About
+from mlcc_ray.core.snapshot import About
+from mlcc_ray.core.summary import Summary
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.log_files import KINDS, unescaped
 from mlcc_ray.storage.table import CONSTRAINT, OWN, about_table
@@ -27,7 +27,7 @@ _ADVICE = {
 """`known=` has no such options."""
 
 
-class Source(NamedTuple):
+class KnownTable(NamedTuple):
     label: str
     columns: dict[str, list[Any]]
     """None stands for an empty cell."""
@@ -38,7 +38,7 @@ class Source(NamedTuple):
         return f"{self.label}, row {row}" if self.lines is None else f"{self.label}, line {self.lines[row]}"
 
 
-def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]) -> Source:
+def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]) -> KnownTable:
     """The columns of ``given``. Those in ``kinds`` are found whatever their letter case, and read as it says."""
     name = _namer([*kinds, *OWN])
     if isinstance(given, str | os.PathLike):
@@ -49,7 +49,7 @@ def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]
             return _spreadsheet(path, kinds, required, name)
         label, given = str(path), table
     else:
-        label, given = "known", given.evaluations if isinstance(given, Result) else given
+        label, given = "known", given.evaluations if isinstance(given, Summary) else given
     about = about_table(given.schema) if isinstance(given, pa.Table) else None
     columns = _columns(given)
     names = [name(str(key)) for key in columns]
@@ -59,7 +59,7 @@ def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]
         if one not in names:
             hint = nearest(one, names, " Is it {!r}?")
             raise ValueError(f"{label} has no column {one!r}.{hint} It needs these: {', '.join(required)}.")
-    return Source(label, dict(zip(names, columns.values(), strict=True)), None, about)
+    return KnownTable(label, dict(zip(names, columns.values(), strict=True)), None, about)
 
 
 def _namer(wanted: list[str]) -> Callable[[str], str]:
@@ -121,7 +121,7 @@ def _listed(column: Any) -> list[Any]:
 
 def _spreadsheet(
     path: Path, kinds: Mapping[str, Kind], required: Collection[str], name: Callable[[str], str]
-) -> Source:
+) -> KnownTable:
     try:
         table = read_table(path, required, name=name)
         numbers = [one for one in table.header if kinds.get(one) == "real" or CONSTRAINT.fullmatch(one)]
@@ -134,7 +134,7 @@ def _spreadsheet(
         raise ValueError(message) from None
     columns = {one: [unescaped(cell) if isinstance(cell, str) else cell for cell in columns[one]] for one in columns}
     others = {one: _recorded(table, one, numbers) for one in table.header if one and one not in columns}
-    return Source(table.label, columns | others, list(table.lines))
+    return KnownTable(table.label, columns | others, list(table.lines))
 
 
 def _recorded(table: Table, name: str, numbers: list[str]) -> list[Any]:

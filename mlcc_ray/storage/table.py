@@ -35,9 +35,9 @@ import numpy as np
 import pyarrow as pa
 
 from mlcc_ray._support.types import Floats
-from mlcc_ray.core.record import FAILED, KNOWN, OK
-from mlcc_ray.core.rows import About, Rows
-from mlcc_ray.space.limits import misses
+from mlcc_ray.core.evaluated import FAILED, KNOWN, NO_LAYER, OK, Evaluated, objects
+from mlcc_ray.core.snapshot import About
+from mlcc_ray.space.limits import ConstraintSet, misses
 from mlcc_ray.space.names import Parameters
 from mlcc_ray.space.parameters import Choice, Integer
 
@@ -68,38 +68,58 @@ def limits_of(about: About, which: str) -> tuple[Floats, Floats]:
     return np.where(np.isnan(pairs[:, 0]), -np.inf, pairs[:, 0]), np.where(np.isnan(pairs[:, 1]), np.inf, pairs[:, 1])
 
 
-def to_table(about: About, rows: Rows, earlier: Sequence[str] = ()) -> pa.Table:
+def stated_constraints(about: About) -> ConstraintSet:
+    lower, upper = limits_of(about, "stated")
+    return ConstraintSet(
+        tuple(one["name"] for one in about["constraints"]), tuple(lower.tolist()), tuple(upper.tolist())
+    )
+
+
+def to_table(about: About, rows: Evaluated, earlier: Sequence[str] = ()) -> pa.Table:
     """``earlier`` names the columns of a log that these rows are to join."""
-    parameters, ids, failed = Parameters.from_description(about["parameters"]), rows["ids"], rows["values"] == np.inf
+    parameters, ids = Parameters.from_description(about["parameters"]), rows.ids
     columns = {"id": pa.array(ids + about.get("first_id", 0), mask=ids < 0)}
-    entries = parameters.from_search(rows["points"])
+    entries = parameters.from_search(rows.points)
     for name, kind, own in zip(parameter_columns(about), parameters.kinds.values(), entries.T, strict=True):
         if isinstance(kind, Choice):
             columns[name] = _column(kind.options).take(own.astype(np.int64))
         else:
             columns[name] = pa.array(own.astype(np.int64 if isinstance(kind, Integer) else float))
-    texts = [json.loads(rows["texts"].get(number, "[null, null]")) for number in ids.tolist()] if rows["texts"] else []
-    layers = rows["layers"].astype(np.int64)
     columns |= {
-        "value": pa.array(-rows["values"] if about["maximize"] else rows["values"], mask=failed),
-        "status": pa.array([_STATUS[code] for code in sorted(_STATUS)]).take(rows["status"]),
-        "layer": pa.array(map(_clean, about["layers"]), pa.string()).take(pa.array(layers, mask=layers < 0)),
-        "seconds": pa.array(rows["seconds"], from_pandas=True),
-        "error": _column([error for error, _ in texts] or pa.nulls(len(ids))).cast(pa.string()),
+        "value": pa.array(rows.values, mask=rows.failed),
+        "status": pa.array([_STATUS[code] for code in sorted(_STATUS)]).take(rows.status),
+        "layer": pa.array(map(_clean, about["layers"]), pa.string()).take(pa.array(rows.layers, mask=rows.layers < 0)),
+        "seconds": pa.array(rows.seconds, from_pandas=True),
+        "error": _column(pa.nulls(len(ids)) if rows.errors is None else list(rows.errors)).cast(pa.string()),
     }
-    columns |= _constraints(about, rows["constraints"], failed)
-    return pa.table(columns | _outputs([outputs or {} for _, outputs in texts], columns, earlier))
+    columns |= _constraints(about, rows)
+    outputs = [] if rows.outputs is None else [own or {} for own in rows.outputs]
+    return pa.table(columns | _outputs(outputs, columns, earlier))
 
 
-def _constraints(about: About, values: Floats, failed: Any) -> dict[str, pa.Array]:
-    names = constraint_columns(about)
-    values = np.pad(values, ((0, 0), (0, len(names) - values.shape[1])), constant_values=np.nan)
-    # The record fills in 0 or NaN where a failed point brought no value.
-    absent = np.isnan(values).all(axis=1, keepdims=True) | (failed[:, None] & (values == 0))
-    if absent.all():
+def from_table(about: About, table: pa.Table) -> Evaluated:
+    """Undo `to_table` for rows that have ids. The layers are not read back."""
+    table = table.sort_by("id")
+    ids = table["id"].to_numpy() - about.get("first_id", 0)
+    rows = Evaluated(ids, numbers(table, "value"), numbers(table, "seconds"), layers=np.full(len(ids), NO_LAYER))
+    rows.points = Parameters.from_description(about["parameters"]).to_search(entries_of(about, table))
+    rows.errors, rows.outputs = objects(table["error"].to_pylist()), objects(outputs_of(about, table))
+    if about["constraints"]:
+        rows.constraint_set, rows.constraints = stated_constraints(about), constraints_of(about, table)
+    return rows
+
+
+def _constraints(about: About, rows: Evaluated) -> dict[str, pa.Array]:
+    if rows.constraints is None:
         return {}
-    columns = {"violation": pa.array(misses(values, *limits_of(about, "met")).sum(axis=1), mask=failed)}
-    return columns | {name: pa.array(values[:, j], mask=absent[:, j]) for j, name in enumerate(names)}
+    stated = stated_constraints(about)
+    values = stated.filled(rows.constraints_as(stated), rows.failed)
+    if np.isnan(values).all():
+        return {}
+    columns = {"violation": pa.array(misses(values, *limits_of(about, "met")).sum(axis=1), mask=rows.failed)}
+    return columns | {
+        name: pa.array(values[:, j], from_pandas=True) for j, name in enumerate(constraint_columns(about))
+    }
 
 
 def _outputs(outputs: list[dict[str, Any]], taken: Iterable[str], earlier: Sequence[str]) -> dict[str, pa.Array]:

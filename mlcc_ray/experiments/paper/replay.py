@@ -11,7 +11,11 @@ from mlcc_ray.experiments.reporting.runs import ProblemKey
 from mlcc_ray.experiments.reporting.samples import Sample
 from mlcc_ray.experiments.sweeps.plan import Task
 from mlcc_ray.experiments.sweeps.series import Series
+from mlcc_ray.runtime.evaluator import LocalEvaluator
+from mlcc_ray.runtime.loop import Loop
+from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.pool_tasks import InlinePool, Pool
+from mlcc_ray.runtime.service import CoordinatorService
 
 Key = tuple[str, ProblemKey]
 
@@ -31,9 +35,8 @@ class _Replayer:
         index, run = task
         series = self.series[index]
         coordinator = Coordinator(replace(series.settings(run), trace=True))
-        while not coordinator.done:
-            coordinator.tell(series.problem(coordinator.ask()))
-        result = coordinator.result()
+        Loop(CoordinatorService(coordinator), LocalEvaluator(Objective(series.problem, vectorized=True))).work()
+        result = coordinator.summary()
         return Replay(result.fun - series.problem.optimum, result.layers, result.trace)
 
 

@@ -76,7 +76,10 @@ class Books:
         points = asked[:left]
         try:
             values = np.array(self._problem(points.copy())) if len(points) else np.empty(0)
-            gaps = gaps_of([*map(self.constraints, points)]) if self.constraints else np.empty((len(points), 0))
+            gaps = np.empty((len(points), 0))
+            if self.constraints:
+                sets, rows = zip(*map(self.constraints, points), strict=True)
+                gaps = gaps_of(sets[0], np.array(rows))
         except BaseException as error:  # The problem's fault, or Ctrl-C: the solver may not swallow it.
             self._failure = error
             self._stopper.stop()

@@ -8,20 +8,21 @@ import numpy as np
 from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.store.results import Row
 from mlcc_ray.problems.wrapped import EQUALITY_TOLERANCE
+from mlcc_ray.space.limits import ConstraintSet
 
 CHECKPOINT_PERCENTS = (1, 2, 3, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 100)  # The CEC protocol's.
 _TARGETS = 10.0 ** (np.arange(-40, 1500) / 5)  # BBOB's, continued upwards.
 _COUNTS_IN_A_DECADE = 10
 
 
-def gaps_of(readings: Sequence[Floats]) -> Floats:
+def gaps_of(constraints: ConstraintSet, values: Floats) -> Floats:
     """How far the constraints lie beyond each of their finite limits, a row for each point. At most 0 means met.
 
     All algorithms of a sweep are judged by this, so an equality's tolerance is fixed.
     """
-    values, lower, upper = np.array(readings).transpose(1, 0, 2)
+    lower, upper = constraints.limits()
     slack = np.where(lower == upper, EQUALITY_TOLERANCE, 0.0)
-    finite = np.append(upper[0] < math.inf, lower[0] > -math.inf)
+    finite = np.append(upper < math.inf, lower > -math.inf)
     with np.errstate(invalid="ignore"):
         return np.hstack([values - (upper + slack), (lower - slack) - values])[:, finite]
 

@@ -12,7 +12,6 @@ from mlcc_ray import presets
 from mlcc_ray._support.checks import whole_number
 from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
-from mlcc_ray.core.parts import same_description
 from mlcc_ray.core.settings import EVALS_PER_DIM, MAX_EVALS
 from mlcc_ray.experiments.solvers.ready import Ready
 from mlcc_ray.experiments.solvers.solver import Solver
@@ -21,6 +20,7 @@ from mlcc_ray.experiments.store.settings import SettingsRegister
 from mlcc_ray.experiments.sweeps.grid import Grid, Loaded, algorithms_of, places_of
 from mlcc_ray.experiments.sweeps.series import Series
 from mlcc_ray.space.constraints import Constraints
+from mlcc_ray.storage.migrations import same_description
 
 MAX_RUNS = 1_000_000_000
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from mlcc_ray._support.version import __version__
 from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.team import Team
 from mlcc_ray.experiments.solvers.counted import Books
@@ -21,10 +22,10 @@ from mlcc_ray.experiments.sweeps.plan import Task
 from mlcc_ray.experiments.sweeps.series import Series
 from mlcc_ray.problems import Problem
 from mlcc_ray.problems.suites import PROTOCOLS
-from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.evaluator import LocalEvaluator
-from mlcc_ray.runtime.job import Job
-from mlcc_ray.runtime.objective import Objective, Outcome
+from mlcc_ray.runtime.loop import Loop
+from mlcc_ray.runtime.objective import Objective
+from mlcc_ray.runtime.service import CoordinatorService
 from mlcc_ray.space.constraints import Constraints
 
 
@@ -65,12 +66,14 @@ class Runner:
 
 
 def _search(settings: Settings, team: Team | None, problem: Problem, curve: Curve) -> Row:
-    def watch(ids: object, points: object, outcome: Outcome) -> None:
-        curve.add(outcome.values, violations_of(gaps_of(outcome.violations)) if outcome.violations else None)
+    def watch(evaluated: Evaluated) -> None:
+        stated = evaluated.constraint_set
+        curve.add(evaluated.values, None if stated is None else violations_of(gaps_of(stated, evaluated.constraints)))
 
     coordinator, constraints = Coordinator(settings, team), Constraints(problem.constraints, problem.dim) or None
-    Job(Desk(coordinator), LocalEvaluator(Objective(problem, (), constraints, vectorized=True)), watch).work()
-    result = coordinator.result()
+    evaluator = LocalEvaluator(Objective(problem, (), constraints, vectorized=True))
+    Loop(CoordinatorService(coordinator), evaluator, watch).work()
+    result = coordinator.summary()
     return {
         "error": result.fun - problem.optimum,
         "violation": result.violation if constraints else None,

@@ -12,9 +12,11 @@ import numpy as np
 
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
+from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.integrations.scipy.constraints import Restrictions
-from mlcc_ray.runtime.evaluator import Evaluator, open_evaluator
-from mlcc_ray.runtime.objective import SLICE, Objective, Outcome
+from mlcc_ray.runtime.evaluator import Abort, Evaluator, open_evaluator
+from mlcc_ray.runtime.objective import SLICE, Objective
+from mlcc_ray.space.limits import at_most_zero
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class FeasibleOnly:
             if self.on_ray
             else open_evaluator(Objective(energies, vectorized=True))
         )
-        self.refused: list[tuple[Ints, Outcome]] = []
+        self.refused: list[Evaluated] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.inner, name)
@@ -70,23 +72,29 @@ class FeasibleOnly:
     def submit(self, ids: Ints, points: Floats) -> None:
         if self.restrictions and (bad := (violations := self.restrictions.violations(points)) != 0).any():
             # Their value is 0, as infinity would mean a failure.
-            self.refused.append((ids[bad], Outcome(np.zeros(bad.sum()), violations[bad].tolist())))
+            self.refused.append(refused := Evaluated(ids[bad], np.zeros(bad.sum()), np.zeros(bad.sum())))
+            refused.set_constraints(at_most_zero(1), violations[bad, None])
             ids, points = ids[~bad], points[~bad]
         if len(ids):
             self._pass_on(ids, points)
 
-    def collect(self, until: float, last_start: float) -> tuple[Ints, Outcome]:
-        ids, outcome = self.refused.pop() if self.refused else self.inner.collect(until, last_start)
-        met = self.restrictions and outcome.violations is None
-        return ids, outcome._replace(violations=[0.0] * len(outcome.values)) if met else outcome
+    def collect(self, until: float, last_start: float) -> tuple[Evaluated, Abort | None]:
+        if self.refused:
+            return self.refused.pop(), None
+        evaluated, abort = self.inner.collect(until, last_start)
+        if self.restrictions:
+            evaluated.set_constraints(at_most_zero(1), np.zeros((len(evaluated), 1)))
+        return evaluated, abort
 
     def value(self, x: Floats) -> float:
         """The objective at one point, feasible or not."""
         self._pass_on(np.zeros(1, np.int64), x[None])
-        while not len((outcome := self.inner.collect(monotonic() + SLICE, math.inf)[1]).values):
-            if outcome.error is not None:
-                raise outcome.error
-        return float(outcome.values[0])
+        while True:
+            evaluated, abort = self.inner.collect(monotonic() + SLICE, math.inf)
+            if abort is not None:
+                raise abort.error
+            if len(evaluated):
+                return float(evaluated.values[0])
 
     def _pass_on(self, ids: Ints, points: Floats) -> None:
         self.energies.nfev += len(ids) * self.on_ray

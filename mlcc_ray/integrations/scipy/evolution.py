@@ -9,12 +9,13 @@ from scipy.optimize import OptimizeResult
 
 from mlcc_ray._support.types import Floats
 from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.ranking import Ranking
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.integrations.scipy.evaluation import FeasibleOnly
 from mlcc_ray.integrations.scipy.strategies import best_first
-from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.evaluator import Evaluator
-from mlcc_ray.runtime.job import Job
+from mlcc_ray.runtime.loop import Loop
+from mlcc_ray.runtime.service import CoordinatorService
 
 # Programs compare these texts, so they are SciPy's.
 CONVERGED = "Optimization terminated successfully."
@@ -34,7 +35,7 @@ class Evolution:
     def __init__(self, settings: Settings, evaluator: FeasibleOnly) -> None:
         self.settings, self.energies, self.restrictions = settings, evaluator.energies, evaluator.restrictions
         self.coordinator = Coordinator(settings)
-        self.job = Job(Desk(self.coordinator), cast(Evaluator, evaluator))
+        self.loop = Loop(CoordinatorService(self.coordinator), cast(Evaluator, evaluator))
         self.nit = 0
 
     def run(self, tol: float, atol: float, callback: Callable[..., Any] | None, disp: bool) -> OptimizeResult:
@@ -42,7 +43,7 @@ class Evolution:
         coordinator = self.coordinator
         self._generation()
         # Deb's rules from the start: the epsilon rule would compare the values of infeasible points.
-        coordinator.search.tolerance = coordinator.search.first_tolerance = 0.0
+        coordinator.search.ranking = Ranking()
         while not coordinator.done:
             self._generation()
             values = self._values()
@@ -61,8 +62,8 @@ class Evolution:
         return self._result(EXHAUSTED)
 
     def _generation(self) -> None:
-        self.job.work(one_batch=True)
-        self.job.call("tell")
+        self.loop.work(one_batch=True)
+        self.loop.call()
 
     def _values(self) -> Floats:
         """The members' values; infinity for an infeasible one."""

@@ -1,4 +1,4 @@
-"""A desk in a coordinator actor, with each layer in an actor of its own."""
+"""A coordinator in an actor, with each layer in an actor of its own."""
 
 import contextlib
 import functools
@@ -11,20 +11,20 @@ from ray.exceptions import RayError
 
 from mlcc_ray._support import compiling
 from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.core.team import Team
-from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.evaluator import Evaluator, LocalEvaluator
-from mlcc_ray.runtime.job import Job
-from mlcc_ray.runtime.outage import Answer
+from mlcc_ray.runtime.loop import Loop
 from mlcc_ray.runtime.ray.actor_team import ActorTeam, RemoteSeat
 from mlcc_ray.runtime.ray.hosts import Actor, Site, lost, opened
 from mlcc_ray.runtime.ray.lines import Served, open_lines
+from mlcc_ray.runtime.service import CoordinatorService
 from mlcc_ray.runtime.shipping import pack, receive, ship
 
 Begin = Callable[[Team], Coordinator]
 
 
-class HostedDesk(Desk, Served):
+class HostedService(CoordinatorService, Served):
     """The actor's end."""
 
     def __init__(self, begin: Begin, labels: Sequence[str], announce: bool, *layers: Any) -> None:
@@ -32,17 +32,15 @@ class HostedDesk(Desk, Served):
         self.cleanup.enter_context(compiling.announced(announce))
         super().__init__(begin(self.cleanup.enter_context(contextlib.closing(ActorTeam(layers, labels)))))
 
-    def adopt(self, answers: Sequence[Answer], parcel: bytes) -> None:
-        self.tell(answers)
-        self.job = Job(self, LocalEvaluator(receive(parcel)))
+    def adopt(self, parcel: bytes) -> None:
+        self.loop = Loop(self, LocalEvaluator(receive(parcel)))
 
-    def work(self, answers: Sequence[Answer], seconds: float, one_batch: bool) -> None:
+    def work(self, seconds: float, one_batch: bool) -> None:
         """Evaluate the adopted objective here."""
-        self.tell(answers)
         try:
-            self.job.work(monotonic() + seconds, one_batch=one_batch)
+            self.loop.work(monotonic() + seconds, one_batch=one_batch)
         finally:
-            self.job.call("tell")
+            self.loop.call()
 
     def close(self) -> None:
         self.cleanup.close()
@@ -50,12 +48,12 @@ class HostedDesk(Desk, Served):
 
 def packed(begin: Begin, labels: Sequence[str], announce: bool = False) -> bytes:
     """``begin`` makes the coordinator, in its actor. With ``announce``, that says if it has long to compile."""
-    hosted = functools.partial(HostedDesk, begin, labels, announce)
+    hosted = functools.partial(HostedService, begin, labels, announce)
     return ship(hosted, "The algorithm", "Leave out backend='ray'.", shared=False)
 
 
-class RemoteDesk:
-    """The caller's end. It asks for its actors without waiting, and once it is open has the methods of a `Desk`."""
+class RemoteService:
+    """The caller's end. It asks for its actors without waiting, and once it is open stands in for the service."""
 
     def __init__(self, labels: Sequence[str]) -> None:
         site = Site.here()
@@ -81,19 +79,19 @@ class RemoteDesk:
         self.line = self.cleanup.enter_context(contextlib.closing(open_lines([coordinator.handle])[0]))
         self.fit = True
 
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        return functools.partial(self._call, method)
+    def call(self, results: Sequence[Evaluated], method: str | None, *args: Any) -> Any:
+        return self._send("call", results, method, *args)
 
     def close(self) -> None:
         try:
             with self.cleanup, contextlib.suppress(RuntimeError):
                 if self.fit:
-                    self._call("close")
+                    self._send("close")
         finally:
             for actor in reversed(self.actors):  # Each then has the same layer next time, with its kernels loaded.
                 actor.dismiss(keep=self.fit)
 
-    def _call(self, *message: Any) -> Any:
+    def _send(self, *message: Any) -> Any:
         fit, self.fit = self.fit, False
         try:
             self.line.send(message)
@@ -118,11 +116,11 @@ class RemoteDesk:
                 self.actors[index] = Actor(actor.key[0], actor.site)  # It died while it was idle.
 
 
-class DistantJob(Job):
+class DistantLoop(Loop):
     """Has a benchmark evaluated beside the coordinator, which saves a round trip in every generation."""
 
-    def __init__(self, desk: Desk, evaluator: Evaluator) -> None:
-        super().__init__(desk, evaluator)
+    def __init__(self, service: CoordinatorService, evaluator: Evaluator) -> None:
+        super().__init__(service, evaluator)
         self.call("adopt", ship(evaluator.objective, shared=False))
 
     def work(self, until: float = math.inf, last_start: float = math.inf, one_batch: bool = False) -> None:

@@ -9,7 +9,10 @@ import numpy as np
 from ray.exceptions import RayError
 
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.runtime.objective import SLICE, Evaluation, Objective, Outcome
+from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.returned import Collector
+from mlcc_ray.runtime.evaluator import Abort
+from mlcc_ray.runtime.objective import SLICE, Objective, Worker
 from mlcc_ray.runtime.ray.actor_group import ActorGroup, Member, Reply
 from mlcc_ray.runtime.ray.blame import Blame
 from mlcc_ray.runtime.ray.cluster import Resources
@@ -27,7 +30,7 @@ SURPLUS_SECONDS = 60.0
 """Workers that follow the cluster are given back when there have been too few points for them this long."""
 JUDGED_AFTER = 1.5
 """Seconds of evaluating after which workers that are mostly idle are reported."""
-_NOTHING = np.empty(0, np.int64), Outcome([], None)
+Collected = tuple[Evaluated, Abort | None]
 
 
 class Workers:
@@ -39,14 +42,14 @@ class Workers:
         """Returns once workers are ready. The last two arguments are as for `place`."""
         remedy = "Pass a function that builds what cannot be pickled, with factory=True, or use one worker."
         what = "The objective, its args or a constraint"
-        parcel = ship(functools.partial(Evaluation, objective), what, remedy, shared=workers != 1)
+        parcel = ship(functools.partial(Worker, objective), what, remedy, shared=workers != 1)
         count, each = place(workers, resources, population, largest)
         self.objective, self.timeout = objective, timeout
         self.group = ActorGroup("worker", Site.here(), parcel, each, count)
         self.notices: list[str] = []
         self.blame = Blame(2, self.group.site.node)
         self.points: dict[int, Floats] = {}
-        """All that await their outcome, by id."""
+        """All that await their result, by id."""
         self.waiting: deque[int] = deque()
         self.suspects: deque[int] = deque()
         """Points that were in a call that died or hung. Each is tried alone."""
@@ -93,12 +96,12 @@ class Workers:
         self.waiting.extend(keys)
         self._batch, self._batches = len(self.waiting), self._batches + 1
 
-    def collect(self, until: float, last_start: float) -> tuple[Ints, Outcome]:
-        """Some ids, and the outcome of the first few of them. Starts nothing new after ``last_start``."""
+    def collect(self, until: float, last_start: float) -> Collected:
+        """Wait for some results, of which there may be none by ``until``. Starts nothing new after ``last_start``."""
         self._staff()
         self._dispatch(last_start)
-        found = self._ruling() or self._next_event(until) or self._ruling() or _NOTHING
-        if found[1].error is None:
+        found = self._ruling() or self._next_event(until) or self._ruling() or (Evaluated.empty(), None)
+        if found[1] is None:
             self._dispatch(last_start)
         return found
 
@@ -133,11 +136,11 @@ class Workers:
         if not group.ready and not group.room:
             group.tell(f"No node has room for a worker with {group.resources}. The run waits for one to join.")
         elif self._minds_latecomers and 0 < group.ready < len(group.members):
-            hired = [member.since for member in group.members if member.node is None]
-            if now - min(hired, default=now) > START_SECONDS:
+            requested = [member.since for member in group.members if member.node is None]
+            if now - min(requested, default=now) > START_SECONDS:
                 self._minds_latecomers = False
                 self.notices.append(
-                    f"Only {len(group.members) - len(hired)} of {group.fixed} workers have started after "
+                    f"Only {len(group.members) - len(requested)} of {group.fixed} workers have started after "
                     f"{START_SECONDS:g} s. The others join when they can; each needs {group.resources} to be free."
                 )
 
@@ -163,8 +166,9 @@ class Workers:
             if not queue:
                 return
             if not member.calls and monotonic() < last_start:
-                ids = [queue.popleft() for _ in range(1 if self.suspects else min(self._chunk_size(), len(queue)))]
-                member.give(ids, "evaluate", np.array([self.points[key] for key in ids]))
+                count = 1 if self.suspects else min(self._chunk_size(), len(queue))
+                ids = sorted(queue.popleft() for _ in range(count))
+                member.give(ids, "evaluate", np.array(ids), np.array([self.points[key] for key in ids]))
 
     def _chunk_size(self) -> int:
         fair_share = math.ceil(self._batch / self.size)
@@ -174,7 +178,7 @@ class Workers:
             return 1
         return max(1, min(fair_share, int(CHUNK_SECONDS / max(self.seconds_per_point, 1e-9))))
 
-    def _next_event(self, until: float) -> tuple[Ints, Outcome] | None:
+    def _next_event(self, until: float) -> Collected | None:
         """Deal with one worker that has answered, died or run out of time, if any does before ``until``."""
         now = monotonic()
         for member in self._working() if self.timeout < math.inf else ():
@@ -190,19 +194,19 @@ class Workers:
             return None
         return None if answer is None else self._answered(answer)
 
-    def _answered(self, answer: Reply) -> tuple[Ints, Outcome]:
-        member, ids, outcome, seconds, _ = answer
+    def _answered(self, answer: Reply) -> Collected:
+        member, ids, (evaluated, failure), seconds, _ = answer
         self.message_seconds += (monotonic() - member.since - seconds) / self.size
-        count = len(outcome.values)
-        if outcome.error is not None:
+        count = len(evaluated)
+        if failure is not None:
             self._settle(ids)
-            return np.array(ids), outcome._replace(error=outcome.error.rebuilt())
+            return evaluated, Abort(failure.rebuilt(), np.array(ids[count:]))
         self._settle(ids[:count])
         self.waiting.extendleft(ids[count:])  # The chunk took longer than expected.
         # Quick to grow and slow to shrink: a chunk that is too large costs more than one that is too small.
         latest, before = seconds / count, self.seconds_per_point
         self.seconds_per_point = latest if before == math.inf else max(latest, 0.7 * before)
-        return np.array(ids), outcome
+        return evaluated, None
 
     def _hung(self, member: Member) -> None:
         self.group.dismiss(member)
@@ -219,7 +223,7 @@ class Workers:
         error.__cause__ = cause
         self.blame.charge(answer.job, answer.member.node, error)
 
-    def _ruling(self) -> tuple[Ints, Outcome] | None:
+    def _ruling(self) -> Collected | None:
         """Queue the points that get another try, up to the first that has failed."""
         while ruling := self.blame.next_ruling():
             key, error = ruling
@@ -227,14 +231,15 @@ class Workers:
                 self.suspects.append(key)
                 continue
             self._settle([key])
-            return np.array([key]), self._failed(error)
+            return self._failed(np.array([key]), error)
         return None
 
-    def _failed(self, error: Exception) -> Outcome:
+    def _failed(self, ids: Ints, error: Exception) -> Collected:
         if not self.objective.skip:
-            return Outcome([], None, error)
-        reason = f"{type(error).__name__}: {str(error).partition('. ')[0]}."
-        return Outcome([math.nan], None if self.objective.constraints is None else [math.inf], None, {0: reason})
+            return Evaluated.empty(), Abort(error, ids)
+        collector = Collector()
+        collector.add_failure(f"{type(error).__name__}: {str(error).partition('. ')[0]}.")
+        return collector.evaluated(ids, [math.nan]), None
 
     def _settle(self, ids: list[int]) -> None:
         self.blame.forget(ids)

@@ -1,4 +1,4 @@
-"""What one call of an objective returned: a number, or a dict with constraints and side outputs too."""
+"""Reading what an objective returns: a number, or a dict with constraints and side outputs too."""
 
 import difflib
 import functools
@@ -7,14 +7,15 @@ import numbers
 import os
 import reprlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mlcc_ray._support.checks import nearest
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
-from mlcc_ray.space.limits import Reading, reading
+from mlcc_ray.core.evaluated import Evaluated, joined, objects
+from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, union
 
 _LOWER_LIMITS = {"constraints": -math.inf, "equalities": 0.0}
 KEYS = ("value", *_LOWER_LIMITS)
@@ -26,81 +27,99 @@ _OTHER_WORDS = {"constant", "constants", "const", "consts", "constrained", "coin
 _DEEPEST = 8
 
 
-class Returned(NamedTuple):
-    value: float
-    reading: Reading | None = None
-    """Of the constraints, and then the equalities."""
-    labels: tuple[str, ...] = ()
-    """A name for each of those: ``constraints[0]``, or ``constraints[stress]`` if they came in a dict."""
-    outputs: dict[str, Any] | None = None
-    """The side outputs as None, bool, int, float and str, and as lists and dicts of these."""
-
-
 class FailedEvaluation(RuntimeError):
     """Fails its point and lets the run go on, whatever ``on_error`` says."""
 
 
-def holds_dicts(values: Sequence[Any]) -> bool:
-    return any(issubclass(kind, Mapping) for kind in set(map(type, values)))
+class Collector:
+    """Reads what consecutive calls returned, and makes one `Evaluated` of it."""
+
+    def __init__(self) -> None:
+        self.values: list[float] = []
+        self.constraints: dict[int, ConstraintValues] = {}
+        self.errors: dict[int, str] = {}
+        self.outputs: dict[int, dict[str, Any]] = {}
+        self.names: tuple[str, ...] | None = None
+        """Those of the constraints that the objective returns; None until a call has shown them."""
+
+    def add(self, returned: Any, numbered: ConstraintValues | None = None) -> None:
+        """Take one call's return, and the values of the constraint functions there. A refusal changes nothing."""
+        row, (value, own, outputs) = len(self.values), read_returned(returned)
+        if own is not None or (self.names != () and math.isfinite(value)):
+            earlier = () if self.names is None and any(map(math.isfinite, self.values)) else self.names
+            self.names = same_constraints(earlier, () if own is None else own[0].names)
+        if own is not None and numbered is not None:
+            self.constraints[row] = union(numbered[0], own[0]), np.concatenate([numbered[1], own[1]])
+        elif either := own or numbered:
+            self.constraints[row] = either
+        if outputs:
+            self.outputs[row] = outputs
+        self.values.append(value)
+
+    def add_failure(self, error: BaseException | str) -> None:
+        self.errors[len(self.values)] = error if isinstance(error, str) else f"{type(error).__name__}: {error}"
+        self.values.append(math.nan)
+
+    def evaluated(self, ids: Ints, seconds: Any) -> Evaluated:
+        """The first rows, one for each of ``ids``."""
+        rows = range(len(ids))
+        whole = Evaluated(ids, np.array(self.values[: len(ids)], float), np.asarray(seconds, float))
+        if self.errors or self.outputs:
+            whole.errors, whole.outputs = (objects([*map(own.get, rows)]) for own in (self.errors, self.outputs))
+        if not (self.constraints and len(ids)):
+            return whole
+        groups: dict[ConstraintSet | None, list[int]] = {}
+        for row in rows:
+            groups.setdefault(self.constraints[row][0] if row in self.constraints else None, []).append(row)
+        parts = [whole] if len(groups) == 1 else [whole[own] for own in groups.values()]
+        for part, (constraint_set, own) in zip(parts, groups.items(), strict=True):
+            if constraint_set is not None:
+                part.set_constraints(constraint_set, np.array([self.constraints[row][1] for row in own]))
+        return joined(parts)
 
 
-def read_returned(returned: Any) -> Returned:
-    """Raises TypeError for a part that is not numbers, and ValueError for a wrong key or shape."""
+def read_returned(returned: Any) -> tuple[float, ConstraintValues | None, dict[str, Any] | None]:
+    """The value, the constraints and the side outputs of one call.
+
+    The side outputs become None, bool, int, float and str, or lists and dicts of these. Raises TypeError for a part
+    that is not numbers, and ValueError for a wrong key or shape.
+    """
+    if isinstance(returned, float):
+        return returned, None, None
     if not isinstance(returned, Mapping):
-        return Returned(_scalar(returned))
+        return _scalar(returned), None, None
     check_keys(tuple(returned))
-    value, parts, labels = _scalar(returned["value"]), [], []
-    for key, lower in _LOWER_LIMITS.items():
-        if (given := returned.get(key)) is not None:
-            names, values = _constraints(key, given)
-            parts.append(reading(values, lower, 0.0))
-            labels += [f"{key}[{name}]" for name in names]
-    outputs = {str(key): _plain(item) for key, item in returned.items() if key not in KEYS}
-    return Returned(value, joined(*parts) if labels else None, tuple(labels), outputs)
+    value = _scalar(returned["value"])
+    given = {key: _constraints(key, returned[key]) for key in _LOWER_LIMITS if returned.get(key) is not None}
+    constraint_set = named_constraints(tuple(f"{key}[{name}]" for key in given for name in given[key][0]))
+    own = (constraint_set, np.concatenate([values for _, values in given.values()])) if constraint_set.names else None
+    return value, own, {str(key): plain(item) for key, item in returned.items() if key not in KEYS}
 
 
-def read_many(returned: Any, shape: tuple[int, ...]) -> tuple[Floats, list[Returned] | None]:
-    """The values of a vectorised call on points of this shape, and all about each point if it gave a dict."""
+def read_rows(returned: Any, shape: tuple[int, ...]) -> Any:
+    """What a vectorised call on points of this shape returned: an array of values, or a list with a dict for each."""
     if type(returned) is np.ndarray or not isinstance(returned, Mapping):  # The first test is much the quicker.
-        return _vector(returned, shape), None
+        return _vector(returned, shape)
     check_keys(tuple(returned))
-    values = _vector(returned["value"], shape)
-    columns = {key: _rows(key, item, len(values)) for key, item in returned.items() if key != "value"}
-    rows = [{key: column[row] for key, column in columns.items()} for row in range(len(values))]
-    return values, [read_returned(row | {"value": value}) for row, value in zip(rows, values, strict=True)]
+    columns: dict[str, Any] = {"value": _vector(returned["value"], shape)}
+    columns |= {key: _rows(key, item, shape[0]) for key, item in returned.items() if key != "value"}
+    return [{key: column[row] for key, column in columns.items()} for row in range(shape[0])]
 
 
-def joined(*readings: Any) -> Any:
-    """One reading of all those given. Anything else is passed over, and if there is none the result is None."""
-    parts = [one for one in readings if isinstance(one, Reading)]
-    return np.concatenate(parts, axis=1).view(Reading) if len(parts) > 1 else next(iter(parts), None)
+@functools.lru_cache(maxsize=64)
+def named_constraints(names: tuple[str, ...]) -> ConstraintSet:
+    """The limits that go with names such as ``constraints[0]`` and ``equalities[mass]``."""
+    return ConstraintSet(names, tuple(_LOWER_LIMITS[name.partition("[")[0]] for name in names), (0.0,) * len(names))
 
 
-class Form:
-    """The constraints that an objective returns, which its first evaluation settles for the whole run."""
-
-    def __init__(self, labels: Sequence[str] | None = None) -> None:
-        self.labels = None if labels is None else tuple(labels)
-
-    @classmethod
-    def stored_in(cls, problem: dict[str, Any] | None) -> "Form":
-        """The reverse of `added_to`."""
-        return cls((problem or {}).get("returns"))
-
-    def admit(self, value: float, labels: tuple[str, ...]) -> None:
-        """Refuse an evaluation with other constraints. One that failed need not have any."""
-        if labels == self.labels or not (labels or math.isfinite(value)):
-            return
-        if self.labels is not None:
-            raise ValueError(
-                f"The objective returned {_listed(labels)}, but earlier {_listed(self.labels)}. Return the same "
-                "constraints in the same order every time, or NaN as the value of a point that fails."
-            )
-        self.labels = labels
-
-    def added_to(self, problem: dict[str, Any] | None) -> dict[str, Any] | None:
-        """A checkpoint's description of the objective, with what it returns."""
-        return problem if self.labels is None else (problem or {}) | {"returns": list(self.labels)}
+def same_constraints(earlier: tuple[str, ...] | None, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return ``names``, or refuse them if the objective has returned other constraints before."""
+    if earlier is not None and names != earlier:
+        raise ValueError(
+            f"The objective returned {_listed(names)}, but earlier {_listed(earlier)}. Return the same "
+            "constraints in the same order every time, or NaN as the value of a point that fails."
+        )
+    return names
 
 
 @functools.lru_cache(maxsize=64)
@@ -155,16 +174,16 @@ def _rows(key: str, item: Any, count: int) -> Sequence[Any]:
     return [item] * count
 
 
-def _plain(item: Any, depth: int = _DEEPEST) -> Any:
+def plain(item: Any, depth: int = _DEEPEST) -> Any:
     """A copy that can travel between processes and be stored without pickle."""
     if item is None or type(item) in (bool, int, float, str):
         return item
     if depth and hasattr(item, "tolist") and not isinstance(item, type):
-        return _plain(item.tolist(), depth - 1)
+        return plain(item.tolist(), depth - 1)
     if depth and isinstance(item, Mapping):
-        return {str(key): _plain(one, depth - 1) for key, one in item.items()}
+        return {str(key): plain(one, depth - 1) for key, one in item.items()}
     if depth and isinstance(item, list | tuple):
-        return [_plain(one, depth - 1) for one in item]
+        return [plain(one, depth - 1) for one in item]
     if isinstance(item, numbers.Real):
         return int(item) if isinstance(item, numbers.Integral) else float(item)
     return os.fsdecode(item) if isinstance(item, os.PathLike) else str(item)
@@ -190,7 +209,7 @@ def _scalar(returned: Any) -> float:
 def _vector(returned: Any, shape: tuple[int, ...]) -> Floats:
     count = shape[0]
     if type(returned) is np.ndarray and returned.shape == (count,) and returned.dtype.kind == "f":
-        return returned
+        return returned.astype(float)  # The objective may use its array again.
     advice = f"With vectorized=True it gets one point a row, here {shape}, and must return shape ({count},)."
     array = _reals(returned, advice)
     if array.shape not in {(count,), (count, 1)} and not array.size == count == 1:

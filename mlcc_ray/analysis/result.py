@@ -5,26 +5,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mlcc_ray.core.ledger import Ledger
-from mlcc_ray.core.plan import Estimate
-from mlcc_ray.core.population import Population
-from mlcc_ray.core.rows import Evaluations
-from mlcc_ray.core.settings import Settings
-from mlcc_ray.space.names import Parameters, numbered
-
-MESSAGES = {
-    "max_evals": "The evaluation budget (max_evals) is spent.",
-    "target": "The target value is reached.",
-    "exhausted": "Every point of the space has been evaluated.",
-    "max_time": "The time limit (max_time) is reached.",
-    "callback": "The callback stopped the run.",
-    "interrupted": "The run was interrupted.",
-    "error": "An error stopped the run.",
-    "outage": "The run stopped because the objective keeps raising.",
-    "running": "The run is not finished.",
-}
-MANY_FAILURES = 0.1
-"""From this share on, the message counts the failures."""
+from mlcc_ray._support.warn import warn
+from mlcc_ray.core.snapshot import Snapshot, omissions
+from mlcc_ray.space.names import numbered
 
 
 class Result(OptimizeResult):
@@ -76,22 +59,30 @@ class Result(OptimizeResult):
     def evaluations(self) -> Any:
         """A ``pyarrow.Table`` with a row per evaluation, built when first asked for. It is not among the keys.
 
-        It travels with a pickled result and is kept in a checkpoint. It is complete if the budget fits in 32 MiB at
-        ``8 * D + 28`` bytes a row, which is 310,000 evaluations of 10 variables. A longer run keeps about 10,000 rows:
+        It travels with a pickled result and is kept in a checkpoint. It is complete if the budget fits in 32 MiB. A row
+        takes 36 bytes and 8 for each variable and constraint, so 289,000 evaluations of 10 variables fit. A longer run
+        keeps about 10,000 rows, or as many as fit:
         the latest if its algorithm reads them, as "auto" does, and otherwise the first. Side outputs and errors have
         another 32 MiB, beyond which the earlier ones go. The best row is always there. If rows are left out you get a
         warning, and their number is in ``table.schema.metadata[b"left_out"]``.
         """
-        if (evaluations := vars(self).get("_evaluations")) is None:
+        if (snapshot := vars(self).get("_snapshot")) is None:
             raise AttributeError("evaluations")
-        return evaluations.table()
+        if "_table" not in vars(self):
+            from mlcc_ray.storage.table import described, to_table  # Loads PyArrow.
 
-    def with_evaluations(self, evaluations: Evaluations | None) -> Self:
-        self.__dict__["_evaluations"] = evaluations
+            about, rows = snapshot.read()
+            self.__dict__["_table"] = described(to_table(about, rows), about)
+            if note := omissions(about):
+                warn(f"result.evaluations {note} Pass log= for a file with everything.")
+        return vars(self)["_table"]
+
+    def with_evaluations(self, evaluations: Snapshot | None) -> Self:
+        self.__dict__["_snapshot"] = evaluations
         return self
 
     def __missing__(self, key: str) -> Any:
-        if key == "evaluations" and vars(self).get("_evaluations") is not None:
+        if key == "evaluations" and vars(self).get("_snapshot") is not None:
             return self.evaluations
         if key != "params" or "x" not in self:
             raise KeyError(key)
@@ -128,48 +119,5 @@ class Result(OptimizeResult):
         return plot(self, kind)
 
 
-def make_result(
-    settings: Settings, ledger: Ledger, population: Population, stop: str, estimate: Estimate | None, history_from: int
-) -> Result:
-    message = MESSAGES[stop]
-    if ledger.x is None:
-        message += " No evaluation gave a finite value." if ledger.nfev else " Nothing was evaluated."
-    elif ledger.violation > 0:
-        message += f" No feasible point was found; x violates the constraints least, by {ledger.excess:.3g}."
-    elif stop in ("max_evals", "exhausted") and settings.target is not None:
-        message += " The target was not reached."
-    if ledger.x is not None and ledger.failures >= MANY_FAILURES * ledger.nfev > 0:
-        message += f" {ledger.failures:,} of {ledger.nfev:,} evaluations failed."
-    result = Result(
-        message=message,
-        success=ledger.violation == 0 and stop != "outage",
-        fun=ledger.fun,
-        x=np.full(settings.space.size, np.nan) if ledger.x is None else settings.space.decode(ledger.x),
-        nit=ledger.generations,
-        nfev=ledger.nfev,
-        stop=stop,
-        failures=ledger.failures,
-        violation=ledger.excess,
-        constraint_misses=ledger.misses.copy(),
-        seed=settings.seed,
-        algorithm=settings.algorithm.name or "+".join(settings.algorithm.labels),
-        layers=settings.algorithm.labels,
-        population=settings.space.decode(population.points),
-        population_energies=population.values.copy(),
-        history=ledger.history.rows(history_from),
-    )
-    if settings.noisy:
-        result.standard_error = np.nan
-    if estimate is not None:
-        result.update(estimate._asdict(), x=settings.space.decode(estimate.x))
-    if settings.maximize:
-        result.update(fun=-result.fun, population_energies=-result.population_energies)
-        result.history["best"] *= -1
-    name_point(result, settings.space.parameters)
-    return result
-
-
-def name_point(result: Result, parameters: Parameters | None) -> None:
-    """Set ``params``, if the parameters have names."""
-    if parameters is not None:
-        result.params = None if np.isnan(result.x).any() else parameters.named(result.x)
+def present(summary: OptimizeResult, snapshot: Snapshot | None) -> Result:
+    return Result(summary).with_evaluations(snapshot)

@@ -1,4 +1,4 @@
-"""What a layer noted about each of its trials, kept until an asynchronous run brings the trial back."""
+"""The attributes in which a layer has a row for each of its trials, kept until an asynchronous run selects them."""
 
 from typing import Any
 
@@ -9,14 +9,14 @@ from mlcc_ray._support.types import Ints
 from mlcc_ray.core.layer import Layer, View
 
 
-class Notes:
+class TrialAttributes:
     def __init__(self) -> None:
         self.by_generation: dict[int, dict[str, Any]] = {}
 
     def take(self, layer: Layer, before: dict[str, Any], count: int, view: View) -> None:
         """Keep the rows that ``propose`` has left for its ``count`` trials. The layer held ``before``."""
         awaited = set() if view.awaited is None else set(view.awaited.tolist())
-        self.by_generation = {number: notes for number, notes in self.by_generation.items() if number in awaited}
+        self.by_generation = {number: own for number, own in self.by_generation.items() if number in awaited}
         held, names = vars(layer), set(layer.per_trial or ())
         if layer.per_trial is None or not (is_built_in(layer) or "per_trial" in vars(type(layer))):
             names |= {name for name, value in held.items() if value is not before.get(name)}

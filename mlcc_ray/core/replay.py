@@ -1,0 +1,43 @@
+"""Counting evaluations that a log has and a checkpoint lacks, as after a kill."""
+
+import numpy as np
+
+from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.evaluated import Evaluated
+
+
+def replay(run: Coordinator, logged: Evaluated, any_order: bool) -> None:
+    """Resolve each logged evaluation under its own id. ``any_order`` says that the run was asynchronous.
+
+    The run proposes its points again, and takes their results from the log for as long as the two agree. A
+    synchronous run with the same budget agrees to the end, and so keeps its bits. Otherwise the rest of the log is
+    handed out as it is, and belongs to no layer. Ids that the log lacks stay out, for the caller to evaluate.
+    """
+    logged, space = logged[logged.ids < run.ledger.most], run.settings.space
+    synchronous = not any_order and (run.pending.synchronous or not len(run.pending.out))
+    arrays = space.decode(logged.points)
+    by_id = dict(zip(logged.ids.tolist(), map(np.ndarray.tobytes, arrays), strict=True))
+    paid = set() if run.settings.noisy else set(by_id.values())
+    while True:
+        if count := int(logged.ids.searchsorted(run.ledger.handed_out)):
+            run.resolve(logged[:count])
+        if not len(logged := logged[count:]):
+            return
+        if run.fill_queue(synchronous):
+            ids = run.pending.queued_ids()[: None if synchronous else 1]
+            proposed = zip(ids.tolist(), map(np.ndarray.tobytes, run.points(ids)), strict=True)
+            if all(by_id[number] == point if number in by_id else point not in paid for number, point in proposed):
+                run.issue(None if synchronous else 1)
+                continue
+        _issue_the_rest(run, logged, synchronous)
+
+
+def _issue_the_rest(run: Coordinator, logged: Evaluated, synchronous: bool) -> None:
+    if not run.settings.noisy:
+        run.ledger.skip_repeats()  # The search may yet come upon the points that it proposed before the kill.
+    places = logged.ids - run.ledger.handed_out
+    points = np.empty((places[-1] + 1, run.settings.dim))
+    points[places] = logged.points
+    if len(gaps := np.delete(np.arange(len(points)), places)):
+        points[gaps] = np.resize(run.spare_points(len(gaps), avoiding=logged.points), (len(gaps), run.settings.dim))
+    run.issue_instead(points, synchronous)

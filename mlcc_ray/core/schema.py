@@ -1,0 +1,69 @@
+"""What all evaluations of a run have in common."""
+
+from typing import Any
+
+import numpy as np
+
+from mlcc_ray._support.state import Stateful
+from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.returned import same_constraints
+from mlcc_ray.space.box import Space
+from mlcc_ray.space.limits import ConstraintSet, count_equalities, fits, union
+
+
+class Schema(Stateful):
+    """The parameters, the direction, and the names and limits of the constraints.
+
+    Only evaluations show which constraints there are. The first one that has a value settles them for the whole run.
+    """
+
+    _stored = "constraints returned has_values confirmed"
+    rebuilt = ("space", "sign", "tolerance")
+
+    def __init__(self, space: Space, maximize: bool, equality_tolerance: Any) -> None:
+        self.space, self.tolerance = space, equality_tolerance
+        self.sign = -1.0 if maximize else 1.0
+        """-1 when maximising, otherwise 1. The search always minimises sign * value."""
+        self.constraints: ConstraintSet | None = None
+        self.returned: tuple[str, ...] | None = None
+        """The names of the constraints that the objective returns; None until an evaluation has shown them."""
+        self.has_values = False
+        self.confirmed = False
+        """Whether an evaluation of this run has given a value. Until then, only known rows may have."""
+
+    def admit(self, evaluated: Evaluated) -> None:
+        """Learn the constraints of these evaluations, or refuse them and change nothing. A failure may lack any."""
+        given = evaluated.constraint_set
+        if self.confirmed and given == self.constraints:
+            return
+        valued, own = bool(np.isfinite(evaluated.values).any()), given or ConstraintSet()
+        if valued and self.has_values and not self.confirmed:
+            self._check_against_known(own)
+        returned = same_constraints(self.returned, own.returned) if valued or own.returned else self.returned
+        if self.has_values and (given is None) != (self.constraints is None):
+            if valued:
+                raise ValueError("Pass violations to every tell of a run, or to none. Use 0 for a feasible point.")
+            evaluated.constraints = evaluated.constraint_set = None
+            return
+        constraints = union(self.constraints, given)
+        if valued and constraints is not None and not fits(self.tolerance, constraints):
+            raise ValueError(
+                f"equality_tolerance has {np.size(self.tolerance)} numbers, and the constraints hold "
+                f"{count_equalities(constraints)} equalities. Pass one number for all, or one for each."
+            )
+        self.constraints, self.returned, self.has_values = constraints, returned, self.has_values or valued
+        self.confirmed |= valued and bool(evaluated.ids[0] >= 0)
+
+    def _check_against_known(self, given: ConstraintSet) -> None:
+        if given.names != (known := (self.constraints or ConstraintSet()).names):
+            raise ValueError(
+                f"The evaluations have the constraints {list(given.names)}, but the rows of known have {list(known)}. "
+                "Give known a column for each, with these names and in this order, or pass its best points as x0. "
+                "Then start with a new checkpoint, if you use one."
+            )
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"constraints": self.constraints and tuple(self.constraints)}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state | {"constraints": state["constraints"] and ConstraintSet(*state["constraints"])})

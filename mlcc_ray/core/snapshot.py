@@ -1,0 +1,74 @@
+"""A run's evaluations at one moment, with what it takes to read them as a table."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mlcc_ray.core.evaluated import Evaluated, joined
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.space.limits import ConstraintSet
+
+About = dict[str, Any]
+"""A description of a run in values that JSON can hold: its parameters, constraints, direction, algorithm and budget."""
+COUNTS = ("nfev", "failures", "left_out", "texts_left_out")
+"""The keys of a snapshot's description that change as the run goes on."""
+
+
+class Snapshot:
+    """Calls ``source`` when it is first read or pickled, so that a result which nobody looks into copies nothing."""
+
+    def __init__(self, source: Callable[[], tuple[About, Evaluated]]) -> None:
+        self.source: Any = source
+
+    @classmethod
+    def of(cls, ledger: Ledger, arrived: Evaluated | None, run: About) -> "Snapshot":
+        """The record, the evaluations that have ``arrived`` but not entered it, and in any case the best one."""
+        ledger = ledger.frozen(arrived)
+
+        def source() -> tuple[About, Evaluated]:
+            record, schema = ledger.record, ledger.schema
+            parts = [ledger.incumbent.evaluation(), arrived, record.evaluated(schema.sign, schema.constraints)]
+            rows = joined([part for part in parts if part is not None])
+            counts = ledger.nfev, ledger.failures, max(0, ledger.nfev + record.known - len(rows)), record.texts_dropped
+            return describe(ledger, run) | dict(zip(COUNTS, counts, strict=True)), rows
+
+        return cls(source)
+
+    def read(self) -> tuple[About, Evaluated]:
+        if callable(self.source):
+            self.source = self.source()
+        return self.source
+
+    def before(self, nfev: int) -> tuple[About, Evaluated]:
+        """What a snapshot would have had when the run had made that many evaluations."""
+        about, rows = self.read()
+        if nfev >= about["nfev"]:
+            return about, rows
+        rows = rows[rows.ids < nfev]
+        counted = rows.ids >= 0
+        counts = {"nfev": nfev, "failures": int(rows.failed[counted].sum()), "left_out": nfev - int(counted.sum())}
+        return about | counts, rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"source": self.read()}
+
+    def __deepcopy__(self, _: Any) -> "Snapshot":
+        return self
+
+
+def describe(ledger: Ledger, run: About) -> About:
+    """``run`` with the ledger's schema. A constraint has its limits as "stated", and those in which it is "met"."""
+    schema, stated = ledger.schema, ledger.schema.constraints or ConstraintSet()
+    ends = np.array([*stated.limits(), *stated.limits()])
+    ends[:2, : len(ledger.limits.lower)] = ledger.limits.lower, ledger.limits.upper
+    pairs = zip(stated.names, np.where(np.isfinite(ends), ends, None).T.tolist(), strict=True)  # type: ignore[call-overload]
+    constraints = [{"name": name, "met": own[:2], "stated": own[2:]} for name, own in pairs]
+    return {"parameters": schema.space.describe(), "constraints": constraints, "maximize": schema.sign < 0} | run
+
+
+def omissions(about: About) -> str:
+    """The rest of a sentence on what a snapshot lacks; empty if nothing."""
+    parts = [f"leaves out {about['left_out']:,} evaluations"] if about.get("left_out") else []
+    parts += ["lacks the side outputs and errors of its earlier rows"] if about.get("texts_left_out") else []
+    return f"{' and '.join(parts)}, to keep memory bounded. It has the best one." if parts else ""

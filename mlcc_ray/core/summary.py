@@ -1,0 +1,85 @@
+"""How a run stands, in the fields of its result."""
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mlcc_ray._support.types import Floats
+from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.plan import Estimate
+from mlcc_ray.core.population import Population
+from mlcc_ray.core.settings import Settings
+from mlcc_ray.space.limits import misses
+from mlcc_ray.space.names import Parameters
+
+Summary: TypeAlias = OptimizeResult
+"""The fields that `mlcc_ray.Result` documents, without its methods."""
+MESSAGES = {
+    "max_evals": "The evaluation budget (max_evals) is spent.",
+    "target": "The target value is reached.",
+    "exhausted": "Every point of the space has been evaluated.",
+    "max_time": "The time limit (max_time) is reached.",
+    "callback": "The callback stopped the run.",
+    "interrupted": "The run was interrupted.",
+    "error": "An error stopped the run.",
+    "outage": "The run stopped because the objective keeps raising.",
+    "running": "The run is not finished.",
+}
+MANY_FAILURES = 0.1
+"""From this share on, the message counts the failures."""
+
+
+def summarise(
+    settings: Settings, ledger: Ledger, population: Population, stop: str, estimate: Estimate | None, history_from: int
+) -> Summary:
+    best = ledger.incumbent.evaluation()
+    message = MESSAGES[stop]
+    if best is None:
+        message += " No evaluation gave a finite value." if ledger.nfev else " Nothing was evaluated."
+    elif ledger.violation > 0:
+        message += f" No feasible point was found; x violates the constraints least, by {ledger.incumbent.excess:.3g}."
+    elif stop in ("max_evals", "exhausted") and settings.target is not None:
+        message += " The target was not reached."
+    if best is not None and ledger.failures >= MANY_FAILURES * ledger.nfev > 0:
+        message += f" {ledger.failures:,} of {ledger.nfev:,} evaluations failed."
+    result = Summary(
+        message=message,
+        success=ledger.violation == 0 and stop != "outage",
+        fun=ledger.fun,
+        x=np.full(settings.space.size, np.nan) if best is None else settings.space.decode(best.points[0]),
+        nit=ledger.generations,
+        nfev=ledger.nfev,
+        stop=stop,
+        failures=ledger.failures,
+        violation=ledger.incumbent.excess,
+        constraint_misses=_misses(ledger, best),
+        seed=settings.seed,
+        algorithm=settings.name,
+        layers=settings.algorithm.labels,
+        population=settings.space.decode(population.points),
+        population_energies=population.values.copy(),
+        history=ledger.history.rows(history_from),
+    )
+    if settings.noisy:
+        result.standard_error = np.nan
+    if estimate is not None:
+        result.update(estimate._asdict(), x=settings.space.decode(estimate.x))
+    if settings.maximize:
+        result.update(fun=-result.fun, population_energies=-result.population_energies)
+        result.history["best"] *= -1
+    name_point(result, settings.space.parameters)
+    return result
+
+
+def _misses(ledger: Ledger, best: Evaluated | None) -> Floats:
+    if best is None or best.constraints is None or (stated := ledger.schema.constraints) is None:
+        return np.empty(0)
+    return misses(stated.filled(best.constraints_as(stated), best.failed)[0], *stated.limits())
+
+
+def name_point(result: Summary, parameters: Parameters | None) -> None:
+    """Set ``params``, if the parameters have names."""
+    if parameters is not None:
+        result.params = None if np.isnan(result.x).any() else parameters.named(result.x)
