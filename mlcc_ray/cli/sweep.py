@@ -39,7 +39,7 @@ def command(
     """Run algorithms x functions x dimensions x runs. The same command again computes only what is missing."""
     from mlcc_ray.experiments.store.folder import label_of
     from mlcc_ray.experiments.sweeps.grid import Grid
-    from mlcc_ray.experiments.sweeps.plan import Plan
+    from mlcc_ray.experiments.sweeps.plan import SweepPlan
     from mlcc_ray.experiments.sweeps.sweep import run_plan
 
     grid = Grid(
@@ -54,7 +54,7 @@ def command(
         [item for word in words(problems) for item in _objects(word)] if problems else None,
         numbers("--instances", instances),
     )
-    plan = Plan([grid])
+    plan = SweepPlan([grid])
     with resumable(out):
         computed = run_plan(plan, out, backend=backend, workers=workers, layer_actors=layer_actors, progress=progress)
     print(f"{plan.total:,} runs are in {label_of(out)}, {computed:,} of them computed now.")

@@ -73,7 +73,10 @@ _RECORD = np.dtype(
 
 
 class Evaluator:
-    """Maps an (n, D) array to n values. It compiles at its first call, and pickles with its data."""
+    """Maps an (n, D) array to n values. It compiles at its first call, and pickles with its data.
+
+    Checkpoints hold a digest of the objective that covers this class's name, so the name must not change.
+    """
 
     def __init__(self, components: Sequence[Component], bias: float) -> None:
         self._components = components

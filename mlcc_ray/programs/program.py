@@ -22,7 +22,7 @@ from mlcc_ray._support.checks import real_number, whole_number
 from mlcc_ray._support.content import digest
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core.returned import FailedEvaluation, read_returned
-from mlcc_ray.programs import warden
+from mlcc_ray.programs import process_guard
 from mlcc_ray.programs.inputs import PLACEHOLDER, filled, inner_name, is_inner, read_inputs, used_names
 from mlcc_ray.programs.outputs import NoResult, checked_patterns, end_of, read_output
 from mlcc_ray.space.box import Space
@@ -106,12 +106,12 @@ class Program:
         words = _checked_command(command)
         self._inputs = read_inputs(base, templates, files)
         self._stdin = None if stdin is None else inner_name("stdin", stdin)
-        self._output = warden.STDOUT if output is None else inner_name("output", output)
+        self._output = process_guard.STDOUT if output is None else inner_name("output", output)
         self._patterns = checked_patterns(pattern)
         self._command = [self._reachable(base, word, index == 0) for index, word in enumerate(words)]
         if self._stdin is not None and self._stdin not in self._inputs:
             raise ValueError(f"stdin={stdin!r} is not among the templates and files. List it there too.")
-        if taken := sorted({warden.STDOUT, warden.STDERR} & self._inputs.keys()):
+        if taken := sorted({process_guard.STDOUT, process_guard.STDERR} & self._inputs.keys()):
             raise ValueError(f"{taken[0]} is where the program's own output goes. Give that input another name.")
         if not isinstance(folder, str | os.PathLike | None):
             raise TypeError(f"folder={folder!r} is not a path. Name a folder, such as 'runs'.")
@@ -215,7 +215,7 @@ class Program:
 
 def _run(command: list[str], folder: Path, stdin: str | None, timeout: float) -> int | None:
     """The command's exit code, or None after a timeout. However this is left, its processes have ended."""
-    guarded = [sys.executable, "-I", "-S", warden.__file__, str(timeout), stdin or os.devnull, *command]
+    guarded = [sys.executable, "-I", "-S", process_guard.__file__, str(timeout), stdin or os.devnull, *command]
     pipe, environment = subprocess.PIPE, os.environ | {"PWD": str(folder)}
     process: Any = subprocess.Popen(
         guarded, 0, stdin=pipe, stdout=pipe, cwd=folder, env=environment, start_new_session=True
@@ -237,7 +237,7 @@ def _run(command: list[str], folder: Path, stdin: str | None, timeout: float) ->
 
 
 def _last_words(folder: Path) -> str:
-    for name, what in ((warden.STDERR, "error output"), (warden.STDOUT, "output")):
+    for name, what in ((process_guard.STDERR, "error output"), (process_guard.STDOUT, "output")):
         if (folder / name).is_file() and (text := end_of(folder / name, _SHOWN_BYTES).strip()):
             return "\n".join(
                 [f" Its {what} ends:", *[line for line in text.split("\n") if line.strip()][-_SHOWN_LINES:]]

@@ -12,7 +12,7 @@ Work = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskResult:
     """A task's value or, after its last attempt, why it failed. Text, as not every exception pickles."""
 
     task: Any
@@ -22,13 +22,13 @@ class Outcome:
     traceback: str = ""
 
 
-def attempt(work: Work, task: Any) -> Outcome:
+def attempt(work: Work, task: Any) -> TaskResult:
     start = time.perf_counter()
     try:
-        return Outcome(task, work(task), time.perf_counter() - start)
+        return TaskResult(task, work(task), time.perf_counter() - start)
     except (Exception, SystemExit) as error:
         failure = f"{type(error).__name__}: {error}".partition("\n")[0].removesuffix(": ")
-        return Outcome(task, None, time.perf_counter() - start, failure, traceback.format_exc())
+        return TaskResult(task, None, time.perf_counter() - start, failure, traceback.format_exc())
 
 
 class Pool(Protocol):
@@ -36,7 +36,7 @@ class Pool(Protocol):
     def workers(self) -> int:
         """How many tasks can run at this moment."""
 
-    def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[Outcome]]:
+    def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[TaskResult]]:
         """Yield the outcomes as they come, one for each task."""
 
     def close(self) -> None: ...
@@ -50,7 +50,7 @@ class InlinePool:
     def __init__(self, work: Work) -> None:
         self._work = work
 
-    def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[Outcome]]:
+    def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[TaskResult]]:
         for task in tasks:
             for _ in range(ATTEMPTS):
                 outcome = attempt(self._work, task)

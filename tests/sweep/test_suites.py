@@ -3,7 +3,7 @@ import pytest
 
 import mlcc_ray
 from mlcc_ray.experiments.sweeps.grid import Grid
-from mlcc_ray.experiments.sweeps.plan import Plan
+from mlcc_ray.experiments.sweeps.plan import SweepPlan
 from mlcc_ray.problems import Problem, bbob, cec2006
 
 
@@ -26,7 +26,7 @@ def sweep(tmp_path):
     ],
 )
 def test_a_suite_brings_its_dimensions_budget_and_runs(suite, function, expected):
-    plan = Plan([Grid("shade", suite, function)])
+    plan = SweepPlan([Grid("shade", suite, function)])
     assert [(one.problem.dim, one.columns["max_evals"], one.runs) for one in plan.series] == expected
 
 

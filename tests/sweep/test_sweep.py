@@ -16,7 +16,7 @@ from mlcc_ray.experiments.store.folder import open_folder
 from mlcc_ray.experiments.store.results import Store
 from mlcc_ray.experiments.sweeps import recorder as sweep_recorder
 from mlcc_ray.experiments.sweeps.grid import Grid
-from mlcc_ray.experiments.sweeps.plan import Plan
+from mlcc_ray.experiments.sweeps.plan import SweepPlan
 from mlcc_ray.experiments.sweeps.status import read_status
 from mlcc_ray.experiments.sweeps.sweep import count_missing, planned_rows, run_plan
 from mlcc_ray.layers import IDE, SHADE
@@ -237,7 +237,7 @@ def test_a_run_that_keeps_failing_is_reported_after_the_rest_finished(sweep, tmp
 
 def test_overlapping_grids_share_their_runs_and_are_counted_beforehand(tmp_path):
     common = {"problems": problem(), "max_evals": 50}
-    plan = Plan([Grid(["shade", "ide"], runs=2, **common), Grid("shade", runs=3, **common)])
+    plan = SweepPlan([Grid(["shade", "ide"], runs=2, **common), Grid("shade", runs=3, **common)])
     assert count_missing(plan, tmp_path / "out") == [3, 2]
     assert not (tmp_path / "out").exists()
     assert run_plan(plan, tmp_path / "out", backend="inline") == len(planned_rows(plan, tmp_path / "out")) == 5
@@ -247,7 +247,7 @@ def test_overlapping_grids_share_their_runs_and_are_counted_beforehand(tmp_path)
 def test_a_plan_of_a_million_runs_takes_no_memory(tmp_path):
     store = Store(open_folder(tmp_path))
     tracemalloc.start()
-    plan = Plan([Grid(["shade", "ide"], problems=problem(), runs=500_000)])
+    plan = SweepPlan([Grid(["shade", "ide"], problems=problem(), runs=500_000)])
     start = (sum(plan.count_missing(store)), list(itertools.islice(plan.missing(store), 3)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -18,7 +18,7 @@ from mlcc_ray.experiments.reporting.runs import ProblemKey, Runs, counted, spans
 from mlcc_ray.experiments.reporting.tables import run_counts
 from mlcc_ray.experiments.store.folder import Location, open_folder
 from mlcc_ray.experiments.store.format import SCHEMA
-from mlcc_ray.experiments.sweeps.plan import Plan
+from mlcc_ray.experiments.sweeps.plan import SweepPlan
 from mlcc_ray.experiments.sweeps.sweep import count_missing, planned_rows
 
 
@@ -29,7 +29,7 @@ class Reproduction:
         if not grids:
             first = experiments[0]
             raise ValueError(f"Nothing is left of {first.name}, as {_uses(first.parts[0].need)}. Select some of that.")
-        self.plan = Plan(grids)
+        self.plan = SweepPlan(grids)
         self.traced: list[Key] = list(
             dict.fromkeys(
                 (name, problem)

@@ -15,7 +15,7 @@ from mlcc_ray.experiments.reporting import statistics
 
 
 @dataclass(frozen=True)
-class Curve:
+class ErrorCurve:
     """A run's best error as a step function of the evaluations, up to ``end``. Before its first step it is infinite."""
 
     evals: Floats
@@ -93,7 +93,7 @@ class Sample:
         return self._moments[1]
 
     @cached_property
-    def curves(self) -> list[Curve]:
+    def curves(self) -> list[ErrorCurve]:
         """Of those runs that recorded their progress."""
         curves = []
         names = ("curve_evals", "curve_errors", "checkpoint_evals", "checkpoint_errors", "nfev", "error")
@@ -103,7 +103,7 @@ class Sample:
                 end = max([row[4] or 1, *evals])
                 errors = np.array([*errors, row[5] if feasible else np.inf], dtype=float)
                 errors = np.minimum.accumulate(np.where(np.isfinite(errors), errors, np.inf))
-                curves.append(Curve(np.array([*evals, end], dtype=float), errors, end))
+                curves.append(ErrorCurve(np.array([*evals, end], dtype=float), errors, end))
         return curves
 
     @property

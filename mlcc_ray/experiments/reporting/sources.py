@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from mlcc_ray.experiments.reporting.formats.collection import read_file, read_folder
 from mlcc_ray.experiments.reporting.formats.rows import read_rows
-from mlcc_ray.experiments.reporting.formats.source import Hints, Source
+from mlcc_ray.experiments.reporting.formats.source import Hints, ResultSource
 from mlcc_ray.experiments.reporting.runs import Runs, counted, spans
 from mlcc_ray.experiments.store.folder import Folder, Location, open_folder
 from mlcc_ray.experiments.store.format import IDENTITY, as_runs, decode
 from mlcc_ray.experiments.store.results import Store, load_results
-from mlcc_ray.experiments.sweeps.status import Note
+from mlcc_ray.experiments.sweeps.status import SweepNote
 from mlcc_ray.tables import Sheet, limits
 
 
@@ -23,7 +23,7 @@ def join(given: Sequence[Any], hints: Hints) -> tuple[Runs, list[str]]:
     """The runs of all sources, and notes on whatever was passed over or assumed."""
     sources = [source for item in given for source in _open(item, hints)]
     notes = [note for source in sources for note in source.notes]
-    seen: dict[tuple[Any, ...], tuple[Source, int, float]] = {}
+    seen: dict[tuple[Any, ...], tuple[ResultSource, int, float]] = {}
     tables, order = [], []
     for source in sources:
         kept, blank = [], []
@@ -49,7 +49,7 @@ def join(given: Sequence[Any], hints: Hints) -> tuple[Runs, list[str]]:
     return Runs.of(pa.concat_tables(tables, promote_options="default"), order), list(dict.fromkeys(notes))
 
 
-def _check_repeat(identity: tuple[Any, ...], *both: tuple[Source, int, float]) -> None:
+def _check_repeat(identity: tuple[Any, ...], *both: tuple[ResultSource, int, float]) -> None:
     first, second = (error for _, _, error in both)
     if not math.isclose(first, second, rel_tol=1e-14) and not (math.isnan(first) and math.isnan(second)):
         which = ", ".join(f"{name}={value!r}" for name, value in zip(IDENTITY, identity, strict=True))
@@ -57,7 +57,7 @@ def _check_repeat(identity: tuple[Any, ...], *both: tuple[Source, int, float]) -
         raise ValueError(f"There are two errors for {which}: {found}. Rename one algorithm, or renumber its runs.")
 
 
-def _open(source: Any, hints: Hints) -> list[Source]:
+def _open(source: Any, hints: Hints) -> list[ResultSource]:
     if hasattr(source, "__arrow_c_stream__"):  # A table of PyArrow, pandas or Polars.
         return [_from_arrow(pa.table(source), "the table", hints)]
     if not isinstance(source, str | os.PathLike):
@@ -80,23 +80,23 @@ def _open(source: Any, hints: Hints) -> list[Source]:
     return read_file(content, folder.label, local, hints)
 
 
-def _from_arrow(table: pa.Table, label: str, hints: Hints) -> Source:
+def _from_arrow(table: pa.Table, label: str, hints: Hints) -> ResultSource:
     """A table with a sweep's columns keeps all its details. Any other is read like a sheet."""
     if {*IDENTITY, "error"} <= {*table.column_names}:
-        return Source(label, as_runs(table, label))
+        return ResultSource(label, as_runs(table, label))
     rows = zip(*(column.to_pylist() for column in table.columns), strict=True)
     lines = [(1, table.column_names)]
     lines += [(number, ["" if cell is None else cell for cell in row]) for number, row in enumerate(rows, 2)]
     return read_rows(Sheet(label, {"": lines.__iter__}), PurePath(label), hints)
 
 
-def _sweep(path: Location, folder: Folder) -> Source:
-    source = Source(folder.label, load_results(path))
+def _sweep(path: Location, folder: Folder) -> ResultSource:
+    source = ResultSource(folder.label, load_results(path))
     store = Store(folder)
     planned: dict[tuple[str, str, int, int], int] = {}
     for note in store.notes().values():
         source.algorithms += note.get("algorithms", [])
-        planned |= {cell: max(runs, planned.get(cell, 0)) for cell, runs in Note.from_json(note).runs().items()}
+        planned |= {cell: max(runs, planned.get(cell, 0)) for cell, runs in SweepNote.from_json(note).runs().items()}
     if missing := sum(runs - store.count(cell, runs) for cell, runs in planned.items()):
         source.notes.append(f"{folder.label} is unfinished: it lacks {counted(missing, 'planned run')}.")
     return source

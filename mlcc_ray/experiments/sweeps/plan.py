@@ -24,10 +24,10 @@ from mlcc_ray.storage.migrations import same_description
 
 MAX_RUNS = 1_000_000_000
 
-Task = tuple[int, int]  # An index into Plan.series, and a run.
+Task = tuple[int, int]  # An index into SweepPlan.series, and a run.
 
 
-class Plan:
+class SweepPlan:
     """The checked union of some grids. A run that several of them ask for is planned once."""
 
     def __init__(self, grids: Iterable[Grid]) -> None:

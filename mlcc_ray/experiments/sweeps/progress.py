@@ -5,7 +5,7 @@ import time
 from typing import Self
 
 from mlcc_ray._support.text import duration
-from mlcc_ray.experiments.sweeps.status import Note
+from mlcc_ray.experiments.sweeps.status import SweepNote
 from mlcc_ray.runtime.progress import Notebook, Terminal, open_display
 
 _BAR_SECONDS = 0.25
@@ -14,7 +14,7 @@ _LAST_LINE_SECONDS = 300.0
 
 
 class SweepProgress:
-    def __init__(self, note: Note, planned: int, shown: bool) -> None:
+    def __init__(self, note: SweepNote, planned: int, shown: bool) -> None:
         self._note = note
         self._planned = planned
         self._shown = shown

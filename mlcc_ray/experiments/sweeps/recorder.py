@@ -19,7 +19,7 @@ from mlcc_ray.experiments.store.format import SCHEMA
 from mlcc_ray.experiments.store.outage import patiently
 from mlcc_ray.experiments.store.results import Row, Store
 from mlcc_ray.experiments.store.settings import Conflict
-from mlcc_ray.experiments.sweeps.status import Note
+from mlcc_ray.experiments.sweeps.status import SweepNote
 
 # Each write makes a file, so writes thin out as the sweep ages. A kill then costs a small share of its work.
 _FLUSH_SECONDS = 2.0
@@ -35,7 +35,7 @@ _LOOSE_ROWS = 200  # As dicts, rows take several times the memory.
 class Recorder:
     """While open, stores the rows added now and then. On closing it stores the rest, if need be in a local folder."""
 
-    def __init__(self, store: Store, note: Note) -> None:
+    def __init__(self, store: Store, note: SweepNote) -> None:
         self._store = store
         self._note = note
         self._lock = threading.Lock()  # For the next three.
@@ -90,7 +90,7 @@ class Recorder:
         self._save_note()  # Fails before any run if the folder cannot be written.
         try:
             self._store.refresh()
-            for other in map(Note.from_json, self._store.notes().values()):
+            for other in map(SweepNote.from_json, self._store.notes().values()):
                 if other.is_alive():
                     self._refuse_conflict(other)
         except ValueError:
@@ -98,7 +98,7 @@ class Recorder:
             raise
         self._store.tidy()
 
-    def _refuse_conflict(self, other: Note) -> None:
+    def _refuse_conflict(self, other: SweepNote) -> None:
         try:
             self._store.settings.check(other.settings)
         except Conflict as conflict:

@@ -23,7 +23,7 @@ def _this_host() -> str:
 
 
 @dataclass
-class Note:
+class SweepNote:
     """One sweep's plan and state. The counts are of its latest start."""
 
     plan: list[tuple[str, str, int, int, list[int]]]  # algorithm, suite, dim, runs, functions
@@ -89,14 +89,14 @@ class Status:
 
     stored: Counter[tuple[str, str, int]]
     missing: Counter[tuple[str, str, int]]
-    unfinished: list[Note]
+    unfinished: list[SweepNote]
 
 
 def read_status(path: Location) -> Status:
     store = Store(open_results(path))
     planned: dict[Cell, int] = {}
     unfinished = []
-    notes = sorted(map(Note.from_json, store.notes().values()), key=lambda note: (note.is_alive(), note.seen))
+    notes = sorted(map(SweepNote.from_json, store.notes().values()), key=lambda note: (note.is_alive(), note.seen))
     for note in {note.key: note for note in notes}.values():
         runs = note.runs()
         planned |= {cell: max(count, planned.get(cell, 0)) for cell, count in runs.items()}

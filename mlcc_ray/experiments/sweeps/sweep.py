@@ -14,11 +14,11 @@ from mlcc_ray.experiments.store.format import IDENTITY
 from mlcc_ray.experiments.store.outage import patiently
 from mlcc_ray.experiments.store.results import Store, load_results
 from mlcc_ray.experiments.sweeps.grid import Algorithm, Grid
-from mlcc_ray.experiments.sweeps.plan import Plan
+from mlcc_ray.experiments.sweeps.plan import SweepPlan
 from mlcc_ray.experiments.sweeps.progress import SweepProgress
 from mlcc_ray.experiments.sweeps.recorder import Recorder
 from mlcc_ray.experiments.sweeps.run import Runner
-from mlcc_ray.experiments.sweeps.status import Note
+from mlcc_ray.experiments.sweeps.status import SweepNote
 from mlcc_ray.problems import Problem
 from mlcc_ray.runtime.pool_tasks import ATTEMPTS, InlinePool, Pool
 from mlcc_ray.runtime.ray.session import import_ray
@@ -97,7 +97,8 @@ def sweep(
     RuntimeError
         If some runs failed all three attempts. All others are finished and stored first.
     """
-    plan = Plan([Grid(algorithms, suite, functions, dims, runs, seed, max_evals, population_size, problems, instances)])
+    grid = Grid(algorithms, suite, functions, dims, runs, seed, max_evals, population_size, problems, instances)
+    plan = SweepPlan([grid])
     while True:
         run_plan(plan, out, backend=backend, workers=workers, layer_actors=layer_actors, progress=progress)
         table = patiently(lambda: planned_rows(plan, out), label_of(out))
@@ -105,12 +106,12 @@ def sweep(
             return table
 
 
-def count_missing(plan: Plan, out: Location) -> list[int]:
+def count_missing(plan: SweepPlan, out: Location) -> list[int]:
     """How many runs of each of ``plan.series`` are still to compute. Writes nothing."""
     return plan.count_missing(Store(open_folder(out)))
 
 
-def planned_rows(plan: Plan, out: Location) -> pa.Table:
+def planned_rows(plan: SweepPlan, out: Location) -> pa.Table:
     """The stored rows that the plan asks for, sorted."""
     table = load_results(out)
     wanted = {series.cell: series.runs for series in plan.series}
@@ -123,7 +124,7 @@ def planned_rows(plan: Plan, out: Location) -> pa.Table:
 
 
 def run_plan(
-    plan: Plan,
+    plan: SweepPlan,
     out: Location,
     *,
     backend: str = "ray",
@@ -139,7 +140,7 @@ def run_plan(
         raise ValueError(f"{option} needs actors, which backend='inline' does not have. Use backend='ray'.")
     store = patiently(lambda: Store(open_folder(out)), label_of(out))
     runs = {series.cell: series.runs for series in plan.series}
-    note = Note.of(runs, sum(plan.count_missing(store)), plan.settings().entries())
+    note = SweepNote.of(runs, sum(plan.count_missing(store)), plan.settings().entries())
     if not note.missing:
         store.tidy()
         return 0
@@ -187,12 +188,12 @@ def run_plan(
     return note.done
 
 
-def _count_gone(plan: Plan, store: Store) -> int:
+def _count_gone(plan: SweepPlan, store: Store) -> int:
     """The runs that a finished sweep lacks, once any other sweep has had time to replace a file that it took back."""
     for _ in range(_LOOKS_FOR_GONE_RUNS):
         if not sum(plan.count_missing(store)):
             break
-        others = any(Note.from_json(note).is_alive() for note in store.notes().values())
+        others = any(SweepNote.from_json(note).is_alive() for note in store.notes().values())
         time.sleep(2.0 if others else 0.0)
         store.refresh()
     return sum(plan.count_missing(store))

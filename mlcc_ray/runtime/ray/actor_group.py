@@ -1,4 +1,4 @@
-"""Actors that all hold the same thing, and come and go with the work and the cluster. Runs and sweeps use it."""
+"""A group of actors that hold copies of one object. It grows and shrinks with the work and with the cluster."""
 
 import contextlib
 import logging
@@ -22,7 +22,7 @@ WAITING_ACTORS = 64
 GROWTH_SECONDS = 600.0
 """How long the autoscaler may leave actors waiting before the user is told."""
 _FAILED_STARTS = 5
-_SURVEY_SECONDS = 1.0
+_COUNT_NODES_SECONDS = 1.0
 
 
 class Member(Actor):
@@ -31,22 +31,22 @@ class Member(Actor):
     def __init__(self, role: str, site: Site, resources: cluster.Resources) -> None:
         super().__init__(role, site, resources)
         self.node: str | None = None
-        """None until its process runs."""
+        """The id of its node, or None until its process runs."""
         self.ready = False
-        """Whether it has loaded what the group holds."""
+        """Whether it has loaded the group's object."""
         self.calls: deque[tuple[Any, Any]] = deque([(self.pending, None)])
         """The reference and the job of each open request, oldest first."""
         self.since = monotonic()
-        """When it was hired, or last given a job."""
+        """When it was created, or last given a job."""
         self.quick = False
-        """Whether it may get a job ahead of time. That is for the group's user to say."""
+        """Whether it may get its next job before it has finished this one. The group's owner sets this."""
 
     @property
     def working(self) -> bool:
         return self.ready and bool(self.calls)
 
     def give(self, job: Any, method: str, *args: Any) -> None:
-        """Call a method of what it holds. ``job`` comes back with the answer."""
+        """Call a method of the actor's object. ``job`` comes back with the answer."""
         self.since = monotonic()
         self.send(method, *args)
         self.calls.append((self.pending, job))
@@ -62,7 +62,7 @@ class Reply(NamedTuple):
 
 
 class ActorGroup:
-    """Hires, loads and dismisses members. With a ``fixed`` number, all of them must be able to start."""
+    """Starts, loads and stops members. With a ``fixed`` number, all of them must be able to start."""
 
     def __init__(
         self, role: str, site: Site, parcel: bytes, resources: cluster.Resources, fixed: int | None = None
@@ -76,8 +76,8 @@ class ActorGroup:
         self._parcel = ray.put(parcel)
         self._answered: deque[Member] = deque()
         self._starts = Blame(_FAILED_STARTS if fixed is None else fixed + 1, self.site.node)
-        self._next_survey = math.inf if self.site.private else 0.0
-        self._content = monotonic()
+        self._next_count = math.inf if self.site.private else 0.0
+        self._last_satisfied = monotonic()
 
     @property
     def room(self) -> int:
@@ -86,13 +86,13 @@ class ActorGroup:
 
     @property
     def reach(self) -> int:
-        """The most members worth asking for: at most one a CPU, and then some that wait for new nodes."""
+        """The most members worth starting: at most one per CPU, plus some that wait for new nodes."""
         room, cpus = self.room, int(cluster.total(self.nodes, "CPU"))
         waiting = 0 if self.site.private or room > cpus else max(WAITING_ACTORS, self.ready)
         return max(1, min(room, cpus) + waiting)
 
     def resize(self, size: int) -> None:
-        """Hire or dismiss, without waiting. Those that have come least far go first, and none that is working."""
+        """Start or stop members without waiting. Those still starting are stopped first, and working ones never."""
         if (surplus := len(self.members) - size) > 0:
             spare = [member for member in reversed(self.members) if not member.working]
             for member in sorted(spare, key=lambda member: (member.ready, member.node is not None))[:surplus]:
@@ -113,19 +113,19 @@ class ActorGroup:
             self.dismiss(member)
 
     def tell(self, notice: str) -> None:
-        """Say it once. It is logged, since `ray exec` turns Python's warnings off."""
+        """Give each notice once. It is logged, since `ray exec` turns Python's warnings off."""
         if notice not in self._told:
             self._told.add(notice)
             logging.getLogger("mlcc_ray").warning(notice)
 
     @property
-    def has_news(self) -> bool:
-        """Whether `next_answer` has something in hand."""
+    def has_answers(self) -> bool:
+        """Whether an answer has arrived, so that `next_answer` need not wait."""
         return bool(self._answered)
 
     def next_answer(self, seconds: float) -> Reply | None:
-        """Wait for one event. None if that was no job's end, or if none came. What a load raises, raises here."""
-        self._survey()
+        """Wait for one event, and return a reply if it ended a job. An error in loading the object is raised here."""
+        self._count_nodes()
         self._check_starts()
         if not self._answered:
             self._listen(seconds)
@@ -146,7 +146,7 @@ class ActorGroup:
         value, took = opened(reply)
         if member.ready:
             return Reply(member, job, value, took)
-        self._welcome(member, value)
+        self._advance_start(member, value)
         return None
 
     def _listen(self, seconds: float) -> None:
@@ -158,8 +158,8 @@ class ActorGroup:
             done += ray.wait(rest, num_returns=len(rest), timeout=0)[0]
         self._answered.extend(oldest[reference] for reference in done)
 
-    def _welcome(self, member: Member, answer: Any) -> None:
-        """Take a new member's answer: first its node, and then that it has loaded."""
+    def _advance_start(self, member: Member, answer: Any) -> None:
+        """Handle a starting member's answer. The first names its node, and the second confirms the load."""
         if member.node is None:
             member.node = answer
             member.load(self._parcel)
@@ -185,19 +185,19 @@ class ActorGroup:
                 f"Ray's last word: {str(death).strip().splitlines()[-1]}"
             ) from death
 
-    def _survey(self) -> None:
+    def _count_nodes(self) -> None:
         """Count the nodes, and tell the user if there should be more."""
-        if (now := monotonic()) < self._next_survey:
+        if (now := monotonic()) < self._next_count:
             return
-        self._next_survey = now + _SURVEY_SECONDS
+        self._next_count = now + _COUNT_NODES_SECONDS
         before, self.nodes = len(self.nodes), cluster.nodes()
         changed, outlook = len(self.nodes) != before, self.outlook
         advice = f"Nodes are used as they join. See `mlcc-ray cluster nodes`, and {outlook.log}."
         if (changed or not self._told) and (missing := outlook.shortfall(self.nodes)):
             self.tell(f"{missing} {advice}")
         if changed or self.room >= min(len(self.members), outlook.room(self.nodes, self.resources)):
-            self._content = now
-        elif now - self._content > GROWTH_SECONDS:
+            self._last_satisfied = now
+        elif now - self._last_satisfied > GROWTH_SECONDS:
             self.tell(
                 f"The autoscaler has added no node for {GROWTH_SECONDS / 60:g} minutes, though work waits. {advice}"
             )

@@ -1,4 +1,4 @@
-"""Layers in actors, as the coordinator addresses them."""
+"""A team whose layers each run in an actor of their own."""
 
 import copy
 import socket
@@ -10,16 +10,16 @@ from ray.exceptions import RayError
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Proposal, View
 from mlcc_ray.core.team import Relay, Seat
-from mlcc_ray.runtime.ray.board import Board, is_posted, nameless_file
 from mlcc_ray.runtime.ray.hosts import ActorLostError, lost, opened
 from mlcc_ray.runtime.ray.lines import Served, SocketLine, open_lines
+from mlcc_ray.runtime.ray.shared_arrays import SharedArrays, is_in_shared_memory, nameless_file
 from mlcc_ray.runtime.shipping import Failure, pack
 
 _LOSSES = (RayError, EOFError, OSError)
 
 
 class RemoteSeat(Seat, Served):
-    """The layer's end."""
+    """The object in a layer's actor, which answers the coordinator's messages."""
 
     def turn(self, *message: Any) -> Any:
         if (feedback := message[0]) is not None:
@@ -27,35 +27,35 @@ class RemoteSeat(Seat, Served):
         return super().turn(*message[1:])
 
     def share(self, number: int, layers: int) -> None:
-        """Ask for the board's file, and take a place on it."""
+        """Receive the file behind the shared arrays, in which this layer has the index ``number``."""
         self.line.post(b"?")
-        descriptor = socket.recv_fds(self.line.ear, 1, 1)[1][0]
-        self.number, self.board = number, Board(open(descriptor, "r+b", 0), layers)  # noqa: SIM115
+        descriptor = socket.recv_fds(self.line.incoming, 1, 1)[1][0]
+        self.number, self.shared = number, SharedArrays(open(descriptor, "r+b", 0), layers)  # noqa: SIM115
 
     def answer(self, message: bytes) -> bytes:
-        if not is_posted(message):
+        if not is_in_shared_memory(message):
             return super().answer(message)
         try:
-            feedback, view, targets, news = self.board.read(self.number, message)
+            feedback, view, targets, news = self.shared.read(self.number, message)
             if feedback is not None:
                 self.learn(feedback)
             proposal = self.propose(view, targets, news)
-            return self.board.answer(self.number, proposal) or pack((proposal, 0.0))
+            return self.shared.answer(self.number, proposal) or pack((proposal, 0.0))
         except BaseException as error:
             return pack((Failure(error), 0.0))
 
 
 class ActorTeam:
-    """Seats in actors. Feedback travels with the next request, so a generation is one round trip.
+    """The coordinator's side. Feedback travels with the next request, so a generation is one round trip.
 
-    A layer that has nothing to learn and no targets is left asleep.
+    A layer that has nothing to learn and no targets gets no message.
     """
 
     def __init__(self, hosts: Sequence[Any], labels: Sequence[str]) -> None:
         self.labels = labels
         self.feedbacks: Sequence[Feedback | None] = [None] * len(hosts)
         self.relay = Relay()
-        self.board: Board | None = None
+        self.shared: SharedArrays | None = None
         try:
             self.lines = open_lines(hosts)
             if all(isinstance(line, SocketLine) for line in self.lines):
@@ -64,17 +64,17 @@ class ActorTeam:
             raise self._lost(error) from error
 
     def propose(self, view: View, targets: Sequence[Ints], readers: Sequence[bool]) -> list[Floats | Proposal]:
-        board, feedbacks, self.feedbacks = self.board, self.feedbacks, [None] * len(targets)
+        shared, feedbacks, self.feedbacks = self.shared, self.feedbacks, [None] * len(targets)
         asked = []
-        if board is not None:
-            board.post(view, feedbacks[0])
+        if shared is not None:
+            shared.write_common(view, feedbacks[0])
         try:
             for m, line in enumerate(self.lines):
                 own, feedback = targets[m], feedbacks[m]
                 if len(own) or (feedback is not None and (len(feedback.targets) or feedback.survivors is not None)):
                     asked.append(m)
                     news = self.relay.news(view.record, m) if readers[m] and len(own) else None
-                    if board is not None and (message := board.request(m, feedback, view, own, news)):
+                    if shared is not None and (message := shared.request(m, feedback, view, own, news)):
                         line.post(message)  # type: ignore[union-attr]
                     else:
                         bare = copy.copy(view)
@@ -85,7 +85,9 @@ class ActorTeam:
             raise self._lost(error) from error
         proposals: list[Floats | Proposal] = [view.population[:0]] * len(targets)
         for m, answer in zip(asked, answers, strict=True):
-            proposals[m] = board.trials(m, answer) if board is not None and is_posted(answer) else opened(answer)[0]
+            proposals[m] = (
+                shared.trials(m, answer) if shared is not None and is_in_shared_memory(answer) else opened(answer)[0]
+            )
         return proposals
 
     def learn(self, feedbacks: Sequence[Feedback]) -> None:
@@ -104,15 +106,15 @@ class ActorTeam:
     def close(self) -> None:
         for line in self.lines:
             line.close()
-        if self.board is not None:
-            self.board.file.close()
+        if self.shared is not None:
+            self.shared.file.close()
 
     def _share(self, lines: list[SocketLine]) -> None:
-        self.board = Board(nameless_file(), len(lines))
+        self.shared = SharedArrays(nameless_file(), len(lines))
         for m, line in enumerate(lines):
             line.send((None, "share", m, len(lines)))
             line.receive()
-            socket.send_fds(line.mouth, [b"!"], [self.board.file.fileno()])
+            socket.send_fds(line.outgoing, [b"!"], [self.shared.file.fileno()])
             opened(line.receive())
 
     def _lost(self, error: Exception) -> ActorLostError:

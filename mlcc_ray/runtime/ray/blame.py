@@ -1,7 +1,7 @@
 """Telling work that fails from work whose node was lost.
 
 Ray reports a dead actor long before it lists the node as dead, and behind a cut link a call only seems slow.
-So the node itself is asked. If it answers, the work was at fault; if Ray gives it up, the work was not.
+So the node itself is asked. If it answers, the work was at fault; if Ray declares it dead, the work was not.
 """
 
 import contextlib
@@ -16,14 +16,14 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from mlcc_ray.runtime.ray import cluster
 
 FREE_NODE_LOSSES = 12
-"""Further ones count against a piece of work, which may be what brings its nodes down."""
+"""Node losses beyond this number count as failures of the work, which may be what brings its nodes down."""
 SILENT_SECONDS = 180.0
-"""A node that neither answers nor is given up in this time is taken to be alive."""
+"""A node that neither answers nor is declared dead in this time is taken to be alive."""
 _ANSWER: Any = ray.remote(num_cpus=0, max_retries=0)(lambda: None)
 
 
 class _Incident:
-    """A failure on a node, which is None if it cannot have been lost."""
+    """One failure. ``node`` is None if the loss of a node cannot have caused it."""
 
     def __init__(self, node: str | None, weight: int) -> None:
         self.node, self.weight = node, weight
@@ -61,7 +61,7 @@ class Blame:
         self._attempts, self._own_node = attempts, own_node
         self._incidents: dict[Hashable, list[_Incident]] = {}
         self.undecided: dict[Hashable, Any] = {}
-        """The work that awaits a ruling, and why it last failed."""
+        """The work that is neither retried nor given up yet, with the reason for its last failure."""
 
     def charge(self, keys: Iterable[Hashable], node: str | None, reason: Any, final: bool = False) -> None:
         """Note that this work failed on a node. A ``final`` failure uses up all attempts."""
@@ -71,9 +71,9 @@ class Blame:
             self.undecided[key] = reason
 
     def next_ruling(self) -> tuple[Any, Any] | None:
-        """Some work and the reason why it has failed for good, or None in its place to have it tried again.
+        """Return ``(key, reason)`` for work that has failed for good, or ``(key, None)`` for work to try again.
 
-        Work is held back only while a silent node could decide between the two.
+        Work stays undecided only while that choice depends on a node that has not answered.
         """
         for key in self.undecided:
             incidents = self._incidents[key]
@@ -90,7 +90,7 @@ class Blame:
         return None
 
     def forget(self, keys: Iterable[Hashable]) -> None:
-        """This work has succeeded."""
+        """Drop the failures of work that has now succeeded."""
         if self._incidents:
             for key in keys:
                 self._incidents.pop(key, None)

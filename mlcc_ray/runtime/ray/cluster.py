@@ -29,7 +29,7 @@ class Node:
 
 @dataclasses.dataclass(frozen=True)
 class NodeType:
-    """A kind of worker node. A lab's machines have no known resources until they join."""
+    """A kind of worker node. On-premises machines have no known resources until they join."""
 
     name: str
     resources: Resources
@@ -48,7 +48,7 @@ class Outlook:
 
     @classmethod
     def of(cls, config: Mapping[str, Any], log: str) -> "Outlook":
-        """From a config as ``ray up`` leaves it on the head."""
+        """Read the config that ``ray up`` leaves on the head."""
         most = config.get("max_workers", math.inf)
         types = (
             NodeType(name, kind.get("resources") or {}, kind.get("min_workers", 0), kind.get("max_workers", most))

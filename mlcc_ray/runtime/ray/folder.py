@@ -29,7 +29,7 @@ def short_folder(inside: str) -> str:
 
 
 class SessionFolder:
-    """Holds the private Ray's sockets and logs. Ray opens its own folder to everyone, so that lies inside."""
+    """Holds the private Ray's sockets and logs. Ray makes its own folder public, so it is nested in this one."""
 
     def __init__(self) -> None:
         self.path = Path(short_folder(_RAYS_SOCKET))
@@ -41,7 +41,7 @@ class SessionFolder:
             self.for_ray.mkdir()
 
     def keep(self) -> str:
-        """Leave the folder for good, and return a sentence that says so."""
+        """Keep the folder after the program ends, and return a sentence that says so."""
         with contextlib.suppress(OSError):
             (self.path / "keep").touch()
         return f"Ray's logs are kept in {self.for_ray / 'session_latest' / 'logs'}."

@@ -1,4 +1,4 @@
-"""The one kind of actor that a run uses, and the keeping of idle ones for the next run."""
+"""The one class of actor that runs use. Idle actors are kept for the next run."""
 
 import contextlib
 import dataclasses
@@ -30,7 +30,7 @@ _MODULES = {"coordinator": ["runtime.ray.remote", "presets"], "layer": ["presets
 
 @dataclasses.dataclass(frozen=True)
 class Site:
-    """The caller's circumstances, which actors on the same machine take over for one run."""
+    """The caller's folder, import path and environment, which actors on the same machine adopt for one run."""
 
     machine: str
     node: str | None
@@ -68,22 +68,22 @@ class Host:
         # When a node shuts down, Ray would raise SystemExit in the user's function, as if that had failed.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         self.environment, self.path = dict(os.environ), list(sys.path)
-        self.guest: Any = None
+        self.held: Any = None
         self.cleanup = contextlib.ExitStack()
 
     def enter(self, site: Site, cpus: float) -> bytes:
-        """Take over the caller's circumstances, and answer with this node's id."""
+        """Adopt the caller's `Site`, and answer with this node's id."""
         return reply(self._enter, site, cpus)
 
     def load(self, parcel: bytes, *args: Any) -> bytes:
-        """Hold what the shipped function returns."""
-        return reply(lambda: setattr(self, "guest", receive(parcel)(*args)))
+        """Call the pickled function in ``parcel``, and hold the object that it returns."""
+        return reply(lambda: setattr(self, "held", receive(parcel)(*args)))
 
     def call(self, message: bytes) -> bytes:
         return reply(self._call, message)
 
     def leave(self) -> None:
-        self.guest = None
+        self.held = None
         self.cleanup.close()
 
     def _enter(self, site: Site, cpus: float) -> str | None:
@@ -105,7 +105,7 @@ class Host:
 
     def _call(self, message: bytes) -> Any:
         method, args = pickle.loads(message)
-        return getattr(self.guest, method)(*args)
+        return getattr(self.held, method)(*args)
 
 
 _OPTIONS: dict[str, Any] = {"num_cpus": 0, "max_restarts": 0, "enable_task_events": False}
@@ -199,7 +199,7 @@ class Actor:
             }
         if self.site.node is None:
             return {}
-        # Beside the caller, messages are short, the user's files are at hand, and no other node's loss matters.
+        # On the caller's node, messages are fast, the user's files are at hand, and no other node's loss matters.
         return {"scheduling_strategy": NodeAffinitySchedulingStrategy(self.site.node, soft=False)}
 
 

@@ -23,22 +23,26 @@ _PREFIX = 8
 
 
 class Served:
-    """The actor's end. Each message holds the arguments of one `turn`."""
+    """The actor's side of a connection. Each message holds the arguments of one call of `turn`."""
 
     def turn(self, *message: Any) -> Any:
         return getattr(self, message[0])(*message[1:])
 
     def connect(self, path: str) -> bool:
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as ear, socket.socket(socket.AF_UNIX) as mouth:
-            mouth.connect(path)
-            ear.connect(path)
-            self.line = SocketLine(ear.dup(), mouth.dup())
+        with (
+            contextlib.suppress(OSError),
+            socket.socket(socket.AF_UNIX) as incoming,
+            socket.socket(socket.AF_UNIX) as outgoing,
+        ):
+            outgoing.connect(path)
+            incoming.connect(path)
+            self.line = SocketLine(incoming.dup(), outgoing.dup())
             return True
         return False
 
     def serve(self) -> None:
         line = self.line
-        with line.ear, line.mouth, contextlib.suppress(EOFError, OSError):
+        with line.incoming, line.outgoing, contextlib.suppress(EOFError, OSError):
             while message := line.receive():
                 line.post(self.answer(message))
 
@@ -50,7 +54,7 @@ class Served:
 
 
 class CallLine:
-    """The calling end, by Ray calls."""
+    """The caller's side of a connection that makes a Ray call for each message."""
 
     def __init__(self, host: Any) -> None:
         self.host = host
@@ -67,21 +71,21 @@ class CallLine:
 
 
 class SocketLine:
-    """Either end, by sockets. The two take turns, so most messages cost one write, one wake-up and one read.
+    """Either side of a socket connection. The sides take turns, so most messages cost one write and one read.
 
     Each direction has its own socket. On a single one, Linux also wakes the sender when its message is read.
     """
 
-    def __init__(self, ear: socket.socket, mouth: socket.socket) -> None:
-        self.ear, self.mouth = ear, mouth
-        for end in (ear, mouth):
+    def __init__(self, incoming: socket.socket, outgoing: socket.socket) -> None:
+        self.incoming, self.outgoing = incoming, outgoing
+        for end in (incoming, outgoing):
             end.settimeout(None)  # The program may have set a default.
 
     def send(self, turn: tuple[Any, ...]) -> None:
         self.post(pack(turn))
 
     def post(self, message: bytes) -> None:
-        self.mouth.sendall(len(message).to_bytes(_PREFIX) + message)
+        self.outgoing.sendall(len(message).to_bytes(_PREFIX) + message)
 
     def receive(self) -> bytes:
         start = self._some(2**16)
@@ -95,31 +99,31 @@ class SocketLine:
         return b"".join(parts)
 
     def close(self) -> None:
-        with self.ear, self.mouth, contextlib.suppress(OSError):
+        with self.incoming, self.outgoing, contextlib.suppress(OSError):
             self.post(b"")  # Closing is not enough if the objective forked.
 
     def _some(self, most: int) -> bytes:
-        if part := self.ear.recv(most):
+        if part := self.incoming.recv(most):
             return part
         raise EOFError
 
 
 def open_lines(hosts: Sequence[Any]) -> list[CallLine | SocketLine]:
-    """The quickest line to each host."""
+    """Connect to each host, by sockets if possible and otherwise by Ray calls."""
     calls = [CallLine(host) for host in hosts]
     lines: list[CallLine | SocketLine] = [*calls]
     if hasattr(socket, "AF_UNIX"):
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
             folder = short_folder(f"/{len(hosts)}")
-            stack.callback(shutil.rmtree, folder)  # It is needless once the ends have met.
-            doors = [stack.enter_context(socket.socket(socket.AF_UNIX)) for _ in hosts]
-            for m, door in enumerate(doors):
-                door.bind(os.path.join(folder, str(m)))
-                door.listen()
-            for call, door in zip(calls, doors, strict=True):
-                call.send((door.getsockname(),), "connect")
+            stack.callback(shutil.rmtree, folder)  # Connected sockets no longer need their paths.
+            listeners = [stack.enter_context(socket.socket(socket.AF_UNIX)) for _ in hosts]
+            for m, listener in enumerate(listeners):
+                listener.bind(os.path.join(folder, str(m)))
+                listener.listen()
+            for call, listener in zip(calls, listeners, strict=True):
+                call.send((listener.getsockname(),), "connect")
             for m, call in enumerate(calls):
                 if opened(call.receive())[0]:
-                    lines[m] = SocketLine(ear=doors[m].accept()[0], mouth=doors[m].accept()[0])
+                    lines[m] = SocketLine(incoming=listeners[m].accept()[0], outgoing=listeners[m].accept()[0])
                     call.send((), "serve")
     return lines

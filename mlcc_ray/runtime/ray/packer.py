@@ -1,4 +1,4 @@
-"""Cloudpickle, taught what ordinary scripts hold, and able to name what it met."""
+"""A cloudpickle pickler that also handles cached functions, and can name the object at which it failed."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from ray import cloudpickle
 _CACHED = type(functools.cache(print))
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 _GLOBAL_GENERATORS = {id(pkgutil.resolve_name(name)): name for name in ("numpy.random.mtrand:_rand", "random:_inst")}
-"""What ``from random import gauss`` or a SciPy distribution refers to. Each process has its own."""
+"""``random.gauss`` and SciPy's distributions refer to these. They are pickled by name, so each process uses its own."""
 
 
 class Packer(cloudpickle.Pickler):
@@ -35,7 +35,7 @@ class Packer(cloudpickle.Pickler):
         if id(value) in _GLOBAL_GENERATORS:
             return pkgutil.resolve_name, (_GLOBAL_GENERATORS[id(value)],)
         self.met.append(value)
-        if type(value) is _CACHED and not _importable(value):  # It would go by name, and without its code.
+        if type(value) is _CACHED and not _importable(value):  # Pickle would store only its name.
             return _cached, (value.__wrapped__, value.cache_parameters())
         if type(value) is functools.cached_property:  # It holds a lock before Python 3.12.
             return functools.cached_property, (value.func,), {"attrname": value.attrname}

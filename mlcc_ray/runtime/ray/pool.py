@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from mlcc_ray.runtime.pool_tasks import ATTEMPTS, Outcome, Work, attempt
+from mlcc_ray.runtime.pool_tasks import ATTEMPTS, TaskResult, Work, attempt
 from mlcc_ray.runtime.ray.actor_group import ActorGroup, Reply
 from mlcc_ray.runtime.ray.blame import Blame
 from mlcc_ray.runtime.ray.hosts import Site
@@ -16,13 +16,13 @@ _QUICK_SECONDS = 5.0  # After a task this quick, an actor gets its next one ahea
 _TICK_SECONDS = 1.0
 
 
-class _Guest:
-    """What an actor of the pool holds."""
+class _TaskRunner:
+    """The object in each actor of the pool."""
 
     def __init__(self, work: Work) -> None:
         self._work = work
 
-    def do(self, task: Any) -> Outcome:
+    def do(self, task: Any) -> TaskResult:
         return attempt(self._work, task)
 
 
@@ -34,7 +34,7 @@ class ActorPool:
 
     def __init__(self, work: Work, limit: int | None = None) -> None:
         remedy = "Build what cannot be pickled inside the function, or use backend='inline'."
-        parcel = ship(functools.partial(_Guest, work), "A problem or an algorithm", remedy)
+        parcel = ship(functools.partial(_TaskRunner, work), "A problem or an algorithm", remedy)
         self._group = ActorGroup("coordinator", Site.here(), parcel, {"CPU": 1})
         self._blame = Blame(ATTEMPTS, self._group.site.node)
         self._limit = limit
@@ -45,8 +45,8 @@ class ActorPool:
         """The actors that have started."""
         return self._group.ready
 
-    def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[Outcome]]:
-        """Yields at least once a second, if need be no outcome."""
+    def outcomes(self, tasks: Iterable[Any]) -> Iterator[list[TaskResult]]:
+        """Yield the results as they come, and an empty list after a second without any."""
         tasks, group = iter(tasks), self._group
         while True:
             size = min(group.reach, self._limit or group.reach)
@@ -71,9 +71,9 @@ class ActorPool:
             if member.quick and len(member.calls) == 1 and len(self._queue) > len(ready):
                 member.give(task := self._queue.popleft(), "do", task)
 
-    def _collect(self) -> list[Outcome]:
+    def _collect(self) -> list[TaskResult]:
         answers = [self._group.next_answer(_TICK_SECONDS)]
-        while self._group.has_news:
+        while self._group.has_answers:
             answers.append(self._group.next_answer(0))
         outcomes = [answer.value for answer in answers if answer is not None and self._succeeded(answer)]
         while ruling := self._blame.next_ruling():
@@ -88,7 +88,7 @@ class ActorPool:
         member, task, outcome, _, death = answer
         if death is not None:
             self._queue.extendleft(waiting for _, waiting in member.calls)
-            outcome = Outcome(task, failure="Its process died, as from a crash or a lack of memory")
+            outcome = TaskResult(task, failure="Its process died, as from a crash or a lack of memory")
         member.quick = outcome.seconds < _QUICK_SECONDS
         if outcome.failure is None:
             self._blame.forget([task])

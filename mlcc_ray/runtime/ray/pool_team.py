@@ -10,7 +10,7 @@ from mlcc_ray.runtime.shipping import pack
 
 @contextlib.contextmanager
 def layer_team(labels: Sequence[str]) -> Iterator[ActorTeam]:
-    """An actor per layer, on this node, kept for this process's next run and ended with this process.
+    """Give each layer an actor on this node. The actors are kept for this process's next run, and end with it.
 
     They reserve no CPU, as the coordinator waits while they work. So a full cluster cannot deadlock.
     """

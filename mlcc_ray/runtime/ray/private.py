@@ -71,7 +71,7 @@ def start(ray: Any, cpus: int) -> str:
 
 
 def join(ray: Any, address: str) -> str:
-    """Join the Ray that a keeper has launched for this program, and return its node's id."""
+    """Join the Ray that a launcher has launched for this program, and return its node's id."""
     with _environment(variables()), adjusted(ray, _REPLACEMENTS):
         init_apart(ray, address=address, logging_level=logging.ERROR)
     return _adopted(ray)
@@ -93,7 +93,7 @@ def launch(ray: Any, cpus: int, folder: Path) -> None:
 
 
 def at_exit(end: Callable[[], None]) -> None:
-    """Call ``end`` when this process ends, and not when a fork of it does. The latest comes first."""
+    """Call ``end`` when this process ends, and not when a fork of it does. The last one registered runs first."""
     owner = os.getpid()
 
     @functools.cache
@@ -154,7 +154,7 @@ def init_apart(ray: Any, **options: Any) -> None:
 
 
 def check_address(ray: Any) -> None:
-    """A name may remain and yet have lost its effect."""
+    """Warn if Ray listens beyond loopback, as a replaced private name may exist but no longer have an effect."""
     address = ray.nodes()[0]["NodeManagerAddress"]
     if not (address.startswith("127.") or address in ("::1", "localhost")):
         warn(

@@ -18,13 +18,13 @@ import threadpoolctl
 
 from mlcc_ray.runtime.ray import private
 from mlcc_ray.runtime.ray.folder import session_folder
-from mlcc_ray.runtime.ray.keeper import Keeper
+from mlcc_ray.runtime.ray.launcher import RayLauncher
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _lock = threading.Lock()
 _started: str | None = None  # The node of the Ray that this process started.
 _environment_at_start: dict[str, str] = {}
-_keeper: Keeper | None = None
+_launcher: RayLauncher | None = None
 _forked = False  # Whether this process is a fork of one that was connected to Ray.
 
 
@@ -42,8 +42,8 @@ def connect() -> Any:
             with _keeping_sigterm_handler():
                 if address := _named_address():
                     _join(ray, address)
-                elif _keeper is not None and (address := _awaited(_keeper)):
-                    _environment_at_start = _keeper.environment
+                elif _launcher is not None and (address := _awaited(_launcher)):
+                    _environment_at_start = _launcher.environment
                     _started = private.join(ray, address)
                 else:
                     _environment_at_start = dict(os.environ)
@@ -52,19 +52,19 @@ def connect() -> Any:
 
 
 def start_in_background() -> bool:
-    """See to it that there will be a Ray, and say whether `connect` now finds one running. Never waits."""
-    global _keeper
+    """Start Ray without waiting if there is none, and return whether `connect` would now find one running."""
+    global _launcher
     _refuse_fork()
     if not _lock.acquire(blocking=False):  # Another thread is connecting.
         return False
     try:
         if _is_connected() or _named_address():
             return True
-        if _keeper is None and not getattr(sys, "frozen", False):  # Then `sys.executable` is the program itself.
-            _keeper = Keeper(available_cpus())
-        if _keeper is None or _keeper.has_failed:
+        if _launcher is None and not getattr(sys, "frozen", False):  # Then `sys.executable` is the program itself.
+            _launcher = RayLauncher(available_cpus())
+        if _launcher is None or _launcher.has_failed:
             raise RuntimeError("Ray did not start.")
-        return _keeper.address() is not None
+        return _launcher.address() is not None
     finally:
         _lock.release()
 
@@ -148,10 +148,10 @@ def _named_address() -> str | None:
     return None if address == "local" else address
 
 
-def _awaited(keeper: Keeper) -> str | None:
-    """The address of its Ray, or None if that failed."""
-    while not keeper.has_failed:
-        if address := keeper.address():
+def _awaited(launcher: RayLauncher) -> str | None:
+    """Wait for the launcher's Ray and return its address, or None if it failed to start."""
+    while not launcher.has_failed:
+        if address := launcher.address():
             return address
         time.sleep(0.05)
     return None
@@ -194,15 +194,15 @@ def _keeping_sigterm_handler() -> Iterator[None]:
 
 def _after_fork() -> None:
     """Ray's threads do not survive a fork, so the child's first call would wait for ever."""
-    global _forked, _lock, _keeper
+    global _forked, _lock, _launcher
     _lock = threading.Lock()
     session_folder.cache_clear()
-    if _keeper is not None:
-        _keeper.disown()
-        _keeper = None
+    if _launcher is not None:
+        _launcher.disown()
+        _launcher = None
     if _is_connected():
         _forked = True
-        atexit.unregister(sys.modules["ray"].shutdown)  # The child's end must not be that of its parent's Ray.
+        atexit.unregister(sys.modules["ray"].shutdown)  # The child's exit must not stop its parent's Ray.
 
 
 if hasattr(os, "register_at_fork"):

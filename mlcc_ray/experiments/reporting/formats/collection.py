@@ -21,7 +21,7 @@ from mlcc_ray.experiments.reporting.formats.export import DETAILS, read_details,
 from mlcc_ray.experiments.reporting.formats.iohprofiler import INDEX_NAME, logged_runs
 from mlcc_ray.experiments.reporting.formats.matrices import FILE_NAME, Matrix, matrix_runs
 from mlcc_ray.experiments.reporting.formats.rows import OnlyMeans, read_rows
-from mlcc_ray.experiments.reporting.formats.source import Hints, Row, Source, as_table
+from mlcc_ray.experiments.reporting.formats.source import Hints, ResultSource, Row, as_table
 from mlcc_ray.experiments.reporting.runs import counted
 from mlcc_ray.tables import NoHeader, limits, read_sheets
 from mlcc_ray.tables.sheets import decode_text, is_workbook
@@ -33,11 +33,11 @@ _TABLES = (".csv", ".tsv", ".xlsx")
 _OTHER_BOOKS = (".xls", ".xlsb", ".ods", ".numbers")
 
 
-def read_folder(path: Path, label: str, hints: Hints) -> list[Source]:
+def read_folder(path: Path, label: str, hints: Hints) -> list[ResultSource]:
     return _Collection(_files_in(path, "**/*"), label, path.resolve().name, hints).read_all()
 
 
-def read_file(content: bytes, label: str, local: Path | None, hints: Hints) -> list[Source]:
+def read_file(content: bytes, label: str, local: Path | None, hints: Hints) -> list[ResultSource]:
     """``local`` is its path if it is on this machine, where a log's data files lie beside it."""
     name = local.absolute() if local else PurePosixPath(label)
     if (
@@ -74,7 +74,7 @@ def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo, label: str) -> by
 class _Collection:
     def __init__(self, files: Files, label: str, folder_name: str, hints: Hints, alone: str | None = None) -> None:
         self._files, self._label, self._folder_name, self._hints, self._alone = files, label, folder_name, hints, alone
-        self._tables: list[Source] = []
+        self._tables: list[ResultSource] = []
         self._matrices: list[Matrix] = []
         self._logs: dict[str, list[Row]] = {}
         self._notes: list[str] = []
@@ -82,7 +82,7 @@ class _Collection:
         self._order: list[str] = []
         self._details: dict[tuple[str, int], Row] = {}
 
-    def read_all(self) -> list[Source]:
+    def read_all(self) -> list[ResultSource]:
         refusals = []
         for path in sorted(self._files, key=lambda path: (not path.endswith(DETAILS), path)):
             name = PurePosixPath(path)
@@ -134,7 +134,7 @@ class _Collection:
         else:
             raise refusals[sheets[0].label]
 
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[ResultSource]:
         found = [*self._tables, *self._matrix_sources(), *self._log_sources()]
         if others := self._passed_over:
             named = ", ".join(others[:3]) + f" and {len(others) - 3} more" * (len(others) > 3)
@@ -143,13 +143,13 @@ class _Collection:
         found[0].notes += self._notes
         return found
 
-    def _matrix_sources(self) -> Iterator[Source]:
+    def _matrix_sources(self) -> Iterator[ResultSource]:
         for matrix in self._matrices:
             rows = matrix_runs(matrix, self._matrices, self._hints.runs_in, self._notes)
             rows = with_details(rows, matrix.known, matrix.label) if matrix.known else rows
-            yield Source(matrix.label, as_table(rows, matrix.label))
+            yield ResultSource(matrix.label, as_table(rows, matrix.label))
 
-    def _log_sources(self) -> Iterator[Source]:
+    def _log_sources(self) -> Iterator[ResultSource]:
         """Runs are numbered on through the logs, as an experiment in several processes writes a folder for each."""
         counts: Counter[tuple[str, str, int, int]] = Counter()
         logs = defaultdict(set)
@@ -163,7 +163,7 @@ class _Collection:
             for dim in {row["dim"] for row in rows}:
                 if known := self._details.get((path, dim)):
                     with_details([row for row in rows if row["dim"] == dim], known, label)
-            yield Source(label, as_table(rows, label))
+            yield ResultSource(label, as_table(rows, label))
         for algorithm, count in {cell[0]: len(paths) for cell, paths in logs.items() if len(paths) > 1}.items():
             self._notes.append(f"{self._label}: {counted(count, 'log')} of one problem are joined as {algorithm}.")
 

@@ -36,7 +36,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
-from mlcc_ray.experiments.reporting.formats.source import SUITE_IN_NAME, Hints, Row, Source, as_table, suite_name
+from mlcc_ray.experiments.reporting.formats.source import SUITE_IN_NAME, Hints, ResultSource, Row, as_table, suite_name
 from mlcc_ray.experiments.reporting.protocols import budget_of, fixed_dim, has_fixed_dims
 from mlcc_ray.tables import Kind, NoHeader, Sheet, Table, column_name, find_table
 
@@ -93,7 +93,7 @@ def _lacking(header: list[str]) -> list[str]:
     return ["function"] * ("function" not in header) + ["error"] * (not {"error", "mean"} & {*header})
 
 
-def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> Source:
+def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> ResultSource:
     """The runs in a sheet. ``name`` is its file's, below the folder that is being read or with its own folder."""
     try:
         table = find_table(sheet, column_names, _lacking, hints.decimal)
@@ -111,7 +111,7 @@ def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> Source:
         if record["dim"] is None:
             raise ValueError(f"{table.label} has no column dim. Add one, or give its one dimension, as in --dims 30.")
     runs = _runs(records, table, notes)
-    return Source(table.label, as_table(runs, table.label), [run["line"] for run in runs], notes=notes)
+    return ResultSource(table.label, as_table(runs, table.label), [run["line"] for run in runs], notes=notes)
 
 
 def _refuse_summaries(table: Table) -> None:

@@ -51,7 +51,7 @@ def suite_name(text: str) -> str:
 
 
 @dataclass
-class Source:
+class ResultSource:
     label: str
     table: pa.Table
     lines: Sequence[int] | None = None

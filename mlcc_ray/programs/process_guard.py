@@ -18,7 +18,7 @@ GRACE = 2.0
 _SET_CHILD_SUBREAPER = 36
 
 
-class Watch:
+class ProcessGuard:
     """The command's processes, from their start."""
 
     def __init__(self, command: list[str], stdin: str) -> None:
@@ -104,18 +104,18 @@ def main(seconds: str, stdin: str, *command: str) -> None:
         return
     folder = os.getcwd()
     try:
-        watch = Watch(list(command), stdin)
+        guard = ProcessGuard(list(command), stdin)
     except OSError as error:
-        verdict = f"unstarted {error.errno}"
+        ending = f"unstarted {error.errno}"
     else:
-        verdict = watch.wait(float(seconds))
-        watch.end()
+        ending = guard.wait(float(seconds))
+        guard.end()
     if select.select([0], [], [], 0)[0]:
         import shutil
 
         shutil.rmtree(folder, ignore_errors=True)
     else:
-        os.write(1, verdict.encode())
+        os.write(1, ending.encode())
 
 
 if __name__ == "__main__":

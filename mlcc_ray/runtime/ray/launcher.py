@@ -1,7 +1,7 @@
 """A process that starts the private Ray while the program goes on, and keeps it until the program ends.
 
-A thread would not do. Ray's start forks, and changes the environment, under the feet of the objective, and it
-cannot be broken off when the program ends.
+A thread would not do. Starting Ray forks and changes the environment, which would disturb the objective, and it
+cannot be interrupted when the program ends.
 """
 
 import contextlib
@@ -15,11 +15,11 @@ from pathlib import Path
 from mlcc_ray.runtime.ray import private
 from mlcc_ray.runtime.ray.folder import remove_unless_kept, session_folder
 
-_PROGRAM = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import keep; keep(*sys.argv[1:3])"
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import main; main(*sys.argv[1:3])"
 
 
-class Keeper:
-    """The program's end of it."""
+class RayLauncher:
+    """Starts the launcher process, and ends it when the program exits."""
 
     def __init__(self, cpus: int) -> None:
         self.folder = session_folder().path
@@ -40,13 +40,13 @@ class Keeper:
         return self.process.poll() is not None
 
     def address(self) -> str | None:
-        """Where its Ray listens; None until it does."""
+        """The address of the launched Ray, or None until that is running."""
         with contextlib.suppress(FileNotFoundError):
             return (self.folder / "address").read_text()
         return None
 
     def disown(self) -> None:
-        """In a forked child, whose copy of the pipe would make the keeper outlive a killed parent."""
+        """Close the pipe. A forked child must do so, or the launcher would outlive a killed parent."""
         assert self.process.stdin is not None
         self.process.stdin.close()
         self.process.returncode = 0
@@ -59,8 +59,8 @@ class Keeper:
         self.disown()
 
 
-def keep(folder: str, cpus: str) -> None:
-    """Be the keeper, until standard input closes."""
+def main(folder: str, cpus: str) -> None:
+    """Start Ray in the launcher process, and keep it running until standard input closes."""
     place = Path(folder)
 
     def watch() -> None:
@@ -80,17 +80,17 @@ def keep(folder: str, cpus: str) -> None:
         _destroy(os.getpid(), None)
 
 
-def _destroy(keeper: int, folder: Path | None) -> None:
-    """Kill a keeper with all that it has started. Ray holds nothing that is worth a wait."""
+def _destroy(launcher: int, folder: Path | None) -> None:
+    """Kill a launcher with all that it has started. Ray holds no data that needs a clean shutdown."""
     import psutil
 
     with contextlib.suppress(psutil.Error, OSError):
-        process = psutil.Process(keeper)
+        process = psutil.Process(launcher)
         for child in process.children(recursive=True):  # Some lead groups of their own.
             with contextlib.suppress(psutil.Error):
                 child.kill()
         if folder is not None:
             remove_unless_kept(folder)
         if hasattr(os, "killpg"):
-            os.killpg(keeper, signal.SIGKILL)
+            os.killpg(launcher, signal.SIGKILL)
         process.kill()
