@@ -12,8 +12,14 @@ def command(
     """Add the runs that a folder lacks from another, unless their settings conflict."""
     from mlcc_ray.experiments.store.folder import label_of, open_folder
     from mlcc_ray.experiments.store.outage import patiently
+    from mlcc_ray.experiments.store.releases import name_in, rename_autos
     from mlcc_ray.experiments.store.results import Store, load_results
 
     table = load_results(source)
-    added = patiently(lambda: Store(open_folder(target)).append(table), label_of(target))
+
+    def append() -> int:
+        store = Store(open_folder(target))
+        return store.append(rename_autos(table, lambda name, release: name_in(store.settings, name, release)))
+
+    added = patiently(append, label_of(target))
     print(f"{added:,} of {len(table):,} runs were new to {label_of(target)}.")

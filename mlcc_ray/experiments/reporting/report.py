@@ -25,6 +25,7 @@ from mlcc_ray.experiments.reporting.formats.source import Hints, suite_name
 from mlcc_ray.experiments.reporting.plots.sections import problem_sections, rank_section
 from mlcc_ray.experiments.reporting.runs import Runs, spans
 from mlcc_ray.experiments.reporting.sources import join
+from mlcc_ray.experiments.store.releases import name_with_release
 
 _FIGURES = (".pdf", ".svg", ".png")
 SUFFIXES = (*files.RENDERERS, ".csv", *_FIGURES)
@@ -259,6 +260,8 @@ def _listed(values: Any) -> list[Any]:
 
 def _find(argument: str, value: object, names: Sequence[str]) -> str:
     """The name that ``value`` spells, in another letter case if no name is equal to it."""
+    if value == "auto" and value not in names and name_with_release() in names:
+        return name_with_release()  # Among several releases' runs, "auto" means today's.
     matches = [name for name in names if name == value] or [
         name for name in names if name.casefold() == str(value).strip().casefold()
     ]

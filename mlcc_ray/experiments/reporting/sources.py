@@ -14,6 +14,7 @@ from mlcc_ray.experiments.reporting.formats.source import Hints, ResultSource
 from mlcc_ray.experiments.reporting.runs import Runs, counted, spans
 from mlcc_ray.experiments.store.folder import Folder, Location, open_folder
 from mlcc_ray.experiments.store.format import IDENTITY, as_runs, decode
+from mlcc_ray.experiments.store.releases import autos_in, name_with_release, rename_autos
 from mlcc_ray.experiments.store.results import Store, load_results
 from mlcc_ray.experiments.sweeps.status import SweepNote
 from mlcc_ray.tables import Sheet, limits
@@ -22,6 +23,7 @@ from mlcc_ray.tables import Sheet, limits
 def join(given: Sequence[Any], hints: Hints) -> tuple[Runs, list[str]]:
     """The runs of all sources, and notes on whatever was passed over or assumed."""
     sources = [source for item in given for source in _open(item, hints)]
+    _name_autos_by_release(sources)
     notes = [note for source in sources for note in source.notes]
     seen: dict[tuple[Any, ...], tuple[ResultSource, int, float]] = {}
     tables, order = [], []
@@ -47,6 +49,16 @@ def join(given: Sequence[Any], hints: Hints) -> tuple[Runs, list[str]]:
     if not seen:
         raise ValueError(f"There are no finished runs in {', '.join(source.label for source in sources)}.")
     return Runs.of(pa.concat_tables(tables, promote_options="default"), order), list(dict.fromkeys(notes))
+
+
+def _name_autos_by_release(sources: Sequence[ResultSource]) -> None:
+    """Put its release into the name of each ``auto``, unless all are of one release and have one name."""
+    autos = [{(name, release) for (name, _), release in autos_in(source.table).items()} for source in sources]
+    if len(set().union(*autos)) > 1:
+        for source, own in zip(sources, autos, strict=True):
+            names = {name: name_with_release(release) for name, release in own}
+            source.algorithms = [names.get(name, name) for name in source.algorithms]
+            source.table = rename_autos(source.table, lambda _, release: name_with_release(release))
 
 
 def _check_repeat(identity: tuple[Any, ...], *both: tuple[ResultSource, int, float]) -> None:
@@ -96,7 +108,9 @@ def _sweep(path: Location, folder: Folder) -> ResultSource:
     planned: dict[tuple[str, str, int, int], int] = {}
     for note in store.notes().values():
         source.algorithms += note.get("algorithms", [])
-        planned |= {cell: max(runs, planned.get(cell, 0)) for cell, runs in SweepNote.from_json(note).runs().items()}
+        planned |= {
+            cell: max(runs, planned.get(cell, 0)) for cell, runs in SweepNote.from_json(note).runs(store).items()
+        }
     if missing := sum(runs - store.count(cell, runs) for cell, runs in planned.items()):
         source.notes.append(f"{folder.label} is unfinished: it lacks {counted(missing, 'planned run')}.")
     return source

@@ -15,6 +15,7 @@ from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.settings import EVALS_PER_DIM, MAX_EVALS
 from mlcc_ray.experiments.solvers.ready import Ready
 from mlcc_ray.experiments.solvers.solver import Solver
+from mlcc_ray.experiments.store.releases import FIRST_RELEASE, name_in, release_of
 from mlcc_ray.experiments.store.results import Cell, Store
 from mlcc_ray.experiments.store.settings import SettingsRegister
 from mlcc_ray.experiments.sweeps.grid import Grid, Loaded, algorithms_of, places_of
@@ -52,6 +53,7 @@ class SweepPlan:
     def count_missing(self, store: Store) -> list[int]:
         """How many runs of each series the store lacks. Refuses a store with conflicting settings."""
         self._take_stored_meanings(store)
+        self._keep_autos_apart(store)
         for series in self.series:
             store.settings.add(series.columns)
             for run in [run for run in store.settings.instances(series.columns) if run <= series.runs]:
@@ -65,11 +67,30 @@ class SweepPlan:
         return register
 
     def _take_stored_meanings(self, store: Store) -> None:
-        """Go on under the description that the folder has for a name, if it is the same or is an earlier ``auto``."""
+        """Go on under the description that the folder has for a name, if it is the same or is 0.1's ``auto``."""
         for name, series in {series.cell[0]: series for series in self.series}.items():
             stored, current = store.settings.description(name), series.columns["algorithm_settings"]
             if stored is not None and stored != current and (meant := _meant(series.algorithm, stored, store)):
                 self.series = [one.with_algorithm(meant, stored) if one.cell[0] == name else one for one in self.series]
+
+    def _keep_autos_apart(self, store: Store) -> None:
+        """Give today's ``auto`` a name of its own in a folder that holds another release's."""
+        auto = next((series for series in self.series if series.cell[0] == "auto"), None)
+        if auto is None or not _is_todays_auto(auto.algorithm):
+            return
+        description = auto.columns["algorithm_settings"]
+        release = release_of("auto", description)
+        if release is None or (name := name_in(store.settings, "auto", release)) == "auto":
+            return
+        if other := release_of("auto", store.settings.description("auto")):
+            warn(
+                f"{store.folder.label} holds the 'auto' of release {other}, whose runs stay as they are. "
+                f"Today's is another algorithm, so its runs are stored as {name!r}."
+            )
+        renamed = replace(auto.algorithm, name=name)
+        self.series = [
+            one.with_algorithm(renamed, description) if one.cell[0] == "auto" else one for one in self.series
+        ]
 
     def missing(self, store: Store) -> Iterator[Task]:
         """The runs that the store lacks, run by run, so that an interrupted sweep is evenly filled."""
@@ -80,13 +101,17 @@ class SweepPlan:
                     yield index, run
 
 
+def _is_todays_auto(algorithm: MLCC | Solver) -> bool:
+    return algorithm.name == "auto" and algorithm.describe() == presets.resolve("auto").describe()
+
+
 def _meant(algorithm: MLCC | Solver, stored: str, store: Store) -> MLCC | Solver | None:
-    """What ``algorithm`` stands for in a folder that has another description under its name. None is a conflict."""
+    """What ``algorithm`` stands for in a folder that has another description under its name, if anything."""
     with contextlib.suppress(LookupError, TypeError, ValueError, AttributeError):  # A file may hold any text.
         description = json.loads(stored)
         if same_description(description, json.loads(json.dumps(algorithm.describe()))):
             return algorithm
-        if algorithm.name == "auto" and algorithm.describe() == presets.resolve("auto").describe():
+        if _is_todays_auto(algorithm) and release_of("auto", stored) in (None, FIRST_RELEASE):
             earlier = presets.rebuild(description, "auto")
             warn(
                 f"{store.folder.label} was begun with an earlier 'auto', and goes on with it. "

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from mlcc_ray.experiments.store.folder import Location
+from mlcc_ray.experiments.store.releases import can_be_run
 from mlcc_ray.experiments.store.results import Cell, Store, open_results
 
 _SILENT_SECONDS = 200.0  # Without a heartbeat for this long, a sweep counts as stopped.
@@ -60,10 +61,12 @@ class SweepNote:
         """The same for the same plan, so that a resumed sweep's note supersedes its earlier one."""
         return hashlib.sha256(json.dumps(self.plan).encode()).hexdigest()[:16]
 
-    def runs(self) -> dict[Cell, int]:
+    def runs(self, store: Store) -> dict[Cell, int]:
+        """The planned runs. Those of another release's ``auto`` count only while that release is computing them."""
         return {
             (algorithm, suite, dim, function): count
             for algorithm, suite, dim, count, functions in self.plan
+            if can_be_run(algorithm, store.settings) or self.is_alive()
             for function in functions
         }
 
@@ -98,7 +101,7 @@ def read_status(path: Location) -> Status:
     unfinished = []
     notes = sorted(map(SweepNote.from_json, store.notes().values()), key=lambda note: (note.is_alive(), note.seen))
     for note in {note.key: note for note in notes}.values():
-        runs = note.runs()
+        runs = note.runs(store)
         planned |= {cell: max(count, planned.get(cell, 0)) for cell, count in runs.items()}
         if any(store.count(cell, count) < count for cell, count in runs.items()):
             unfinished.append(note)

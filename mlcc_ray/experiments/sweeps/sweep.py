@@ -54,7 +54,11 @@ def sweep(
     Within a folder a name keeps its meaning, and a sweep that would change one is refused before it starts. An
     algorithm has one set of layers and options and one ``seed``, and for each suite and dim one ``max_evals`` and
     population size. A problem has one box, optimum and number of constraints, and one instance for each run. Code is
-    not compared. A folder that was begun with an earlier release's "auto" goes on with that one, and says so.
+    not compared.
+
+    Each release has its own "auto". In a folder that holds another release's, those rows stay as they are. All the runs
+    asked for are then made with today's, and are stored and returned under a name such as "auto-0.3.0", with a warning.
+    Only a folder with the "auto" of 0.1, which is the preset "rdex-cma", goes on with that one, and says so.
 
     Parameters
     ----------
@@ -139,8 +143,9 @@ def run_plan(
         option = "layer_actors" if layer_actors else f"workers={workers}"
         raise ValueError(f"{option} needs actors, which backend='inline' does not have. Use backend='ray'.")
     store = patiently(lambda: Store(open_folder(out)), label_of(out))
+    missing = sum(plan.count_missing(store))  # This also settles the name that "auto" has in this folder.
     runs = {series.cell: series.runs for series in plan.series}
-    note = SweepNote.of(runs, sum(plan.count_missing(store)), plan.settings().entries())
+    note = SweepNote.of(runs, missing, plan.settings().entries())
     if not note.missing:
         store.tidy()
         return 0
