@@ -1,4 +1,4 @@
-"""Who gets the evaluations in a search of ``auto``. Its layers are the local one, the DE and CMA-ES, in this order."""
+"""The race between the local layer and CMA-ES for the evaluations of one search."""
 
 import math
 from dataclasses import dataclass
@@ -6,116 +6,106 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._support.types import Ints
+from mlcc_ray.auto.assignments import NO_TARGETS
+from mlcc_ray.auto.tuning import TUNING
 from mlcc_ray.core.layer import Setup, View
 from mlcc_ray.core.protocols import Assignment
 from mlcc_ray.core.selection import Contest
-from mlcc_ray.rules.assignment import Reinforce
-
-LOCAL, GLOBAL = 0, -1
-NOBODY = np.empty(0, np.int64)
-DISCOUNT = 0.2
-"""Gains shrink as a search goes on, so an old rate flatters the layer that waits. Each defeat costs it this factor."""
-LOCAL_FLOOR = 0.1
 
 
 @dataclass
 class Race(Assignment):
-    """The local layer and CMA-ES take turns, and the next goes to the one whose last gained more per evaluation.
+    """The local layer and CMA-ES take turns. The next turn goes to the one whose last turn gained more per evaluation.
 
-    A layer that proposes nothing passes to the other, and workers that one would leave idle serve both. Under
-    constraints a descent may pass through worse points on its way, so it goes first for as long as it likes.
+    If a layer proposes nothing, the other is asked. With more workers than a gradient can use, both work at once.
+    Under constraints a descent may pass through worse points on its way, so the local layer always has the turn.
     """
 
     _stored = """
-        turn together holder turn_left passed rates defeats turns gains spent fruitless quiet last_gain largest_gain
+        turn together active turn_left declined_alone rates defeats turns gains spent
+        since_gain since_cmaes_gain last_gain largest_gain
     """
 
+    local: int
+    """The place of the local layer among the layers."""
+    cmaes: int
+    """The place of CMA-ES."""
     head_start: int = 0
     """The evaluations that CMA-ES gets first."""
-    floor: float = 0.2
+    cmaes_share: float = 0.0
     """The least share of the turns that CMA-ES gets."""
 
     def start(self, setup: Setup, layers: int, rng: np.random.Generator) -> None:
         super().start(setup, layers, rng)
-        self.turn, self.together = 3 * (len(setup.lower) + 4), setup.workers > len(setup.lower)
-        """A turn pays for about three gradients with their steps. The local layer gets two when it takes over."""
-        self.holder = GLOBAL if self.head_start else LOCAL
-        self.turn_left = self.head_start or 2 * self.turn
-        self.passed = False
+        dim = len(setup.lower)
+        self.turn = TUNING.turn_steps * (dim + TUNING.line_search_evals)
+        """The evaluations in a turn."""
+        self.together = setup.workers > dim
+        self.active = self.cmaes if self.head_start else self.local
+        """The layer that has the turn."""
+        self.turn_left = self.head_start or TUNING.local_first_turns * self.turn
+        self.declined_alone = False
+        """Whether the active layer has just proposed nothing, and the other is still to be asked."""
         self.rates = np.full(layers, math.inf)
-        self.defeats, self.turns = np.zeros(layers, np.int64), np.zeros(layers, np.int64)
+        """Each layer's gain per evaluation in its last turn. It is infinite at first, so that each gets a turn."""
+        self.defeats = np.zeros(layers, np.int64)
+        """How often each layer has lost the turn since it last kept it."""
+        self.turns = np.zeros(layers, np.int64)
         self.gains, self.spent = np.zeros(layers), np.zeros(layers, np.int64)
-        """In the current turn."""
-        self.fruitless = 0
-        """The evaluations since CMA-ES last found the best point."""
-        self.quiet, self.last_gain, self.largest_gain = 0, math.inf, 0.0
-        """The evaluations since either layer did, and what that gained."""
+        """Each layer's gains and evaluations in the current turn."""
+        self.since_gain = self.since_cmaes_gain = 0
+        """The evaluations since either layer last improved the best point, and since CMA-ES did."""
+        self.last_gain, self.largest_gain = math.inf, 0.0
 
     def assign(self, view: View) -> list[Ints]:
         if view.record is not None and view.record.constraints.shape[1]:
-            self.holder = LOCAL
+            self.active = self.local
         elif self.turn_left <= 0:
             self._next_turn()
-        targets = [NOBODY] * self.layers
-        for layer in (LOCAL, GLOBAL) if self.together or self.passed else (self.holder,):
+        targets = [NO_TARGETS] * self.layers
+        for layer in (self.local, self.cmaes) if self.together or self.declined_alone else (self.active,):
             targets[layer] = view.order[:1]
-        self.passed = False
+        self.declined_alone = False
         return targets
 
     def declined(self, layers: list[int]) -> bool:
-        self.passed = len(layers) == 1
-        return self.passed
+        self.declined_alone = len(layers) == 1
+        return self.declined_alone
 
     def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
-        layers, row = contest.layers, contest.values.argmin()
-        gain = float(contest.gains[row])
-        self.turn_left -= len(layers)
-        self.spent += np.bincount(layers, minlength=self.layers)
-        self.gains[layers[row]] += gain
-        self.fruitless = 0 if gain and layers[row] != LOCAL else self.fruitless + len(layers)
-        self.quiet = 0 if gain else self.quiet + len(layers)
+        """Charge each layer for its trials, and credit the gain to the layer that made the best one."""
+        count, best = len(contest.layers), contest.values.argmin()
+        finder, gain = contest.layers[best], float(contest.gains[best])
+        self.turn_left -= count
+        self.spent += np.bincount(contest.layers, minlength=self.layers)
+        self.gains[finder] += gain
+        self.since_cmaes_gain = 0 if gain and finder == self.cmaes else self.since_cmaes_gain + count
+        self.since_gain = 0 if gain else self.since_gain + count
         if gain:
             self.last_gain, self.largest_gain = gain, max(self.largest_gain, gain)
 
     def has_converged(self) -> bool:
         """Whether the gains have dwindled to nothing, as they do at a minimum but not at an obstacle."""
-        return self.last_gain < 1e-12 * self.largest_gain
+        return self.last_gain < TUNING.converged_gain * self.largest_gain
 
     def _next_turn(self) -> None:
-        holder, other = self.holder, LOCAL + GLOBAL - self.holder
-        self.turns[holder] += 1
-        self.rates[holder] = self.gains[holder] / max(1, self.spent[holder])
-        if self.spent[other] > self.spent[holder]:
-            self.rates[other] = self.gains[other] / self.spent[other]
-        self.gains[:], self.spent[:] = 0, 0
-        if self.rates[other] * DISCOUNT ** min(self.defeats[other], 20) > self.rates[holder]:
-            self.defeats[holder] += 1
-            self.holder = other
-        elif self.turns[other] + 1 < (self.floor if other == GLOBAL else LOCAL_FLOOR) * (self.turns.sum() + 1):
-            self.holder = other
+        active, waiting = self.active, self.cmaes if self.active == self.local else self.local
+        self._close_turn(active, waiting)
+        discount = TUNING.defeat_discount ** min(self.defeats[waiting], TUNING.max_defeats)
+        least_share = self.cmaes_share if waiting == self.cmaes else TUNING.local_min_share
+        if self.rates[waiting] * discount > self.rates[active]:
+            self.defeats[active] += 1
+            self.active = waiting
+        elif self.turns[waiting] + 1 < least_share * (self.turns.sum() + 1):
+            self.active = waiting
         else:
-            self.defeats[holder] = 0
-        self.turn_left = self.turn * (2 if self.holder == LOCAL != holder else 1)
+            self.defeats[active] = 0
+        local_takes_over = self.active == waiting == self.local
+        self.turn_left = self.turn * (TUNING.local_first_turns if local_takes_over else 1)
 
-
-@dataclass
-class Only(Assignment):
-    """One layer works alone."""
-
-    layer: int = LOCAL
-
-    def assign(self, view: View) -> list[Ints]:
-        targets = [NOBODY] * self.layers
-        targets[self.layer] = view.order[:1]
-        return targets
-
-
-@dataclass
-class WithoutLocal(Reinforce):
-    """:class:`Reinforce` among the other layers."""
-
-    def start(self, setup: Setup, layers: int, rng: np.random.Generator) -> None:
-        super().start(setup, layers - 1, rng)
-
-    def assign(self, view: View) -> list[Ints]:
-        return [NOBODY, *super().assign(view)]
+    def _close_turn(self, active: int, waiting: int) -> None:
+        self.turns[active] += 1
+        self.rates[active] = self.gains[active] / max(1, self.spent[active])
+        if self.spent[waiting] > self.spent[active]:  # The waiting layer did most of the work, so its rate is news.
+            self.rates[waiting] = self.gains[waiting] / self.spent[waiting]
+        self.gains[:], self.spent[:] = 0, 0

@@ -12,7 +12,7 @@ from mlcc_ray.core.plan import Stage, Subspace
 from mlcc_ray.core.protocols import FixedSize
 from mlcc_ray.rules import groups
 from mlcc_ray.rules.assignment import Reinforce
-from mlcc_ray.rules.restarts import Restarts, fitted
+from mlcc_ray.rules.restarts import Restarts, within_limits
 from mlcc_ray.rules.sizing import LinearShrink
 
 if TYPE_CHECKING:
@@ -27,12 +27,47 @@ PROBE_SHARE = 0.05
 LARGEST_GROUP = 0.75
 """With a larger share of the variables in one group, a split would only cut that group's search short."""
 
+# Budgets are in evaluations per variable.
+USUAL_BUDGET = 10_000
+"""The budget of the first long search. The sizes of the DE's populations are given for it."""
+GROUP_BUDGET = 5000
+"""The budget of a group's first search after the warm-up."""
+STRETCH = 1.5
+"""A search takes all that is left if that is less than this many times its planned budget."""
+MAX_DOUBLINGS = 40
+OPENING_DIM = 20
+"""Beyond this many variables, the opening search's budget per variable grows in proportion to their number."""
+OPENING_SHARE = 0.25
+"""It grows to at most this share of the run's budget."""
+CMAES_BUDGET_PER_MEMBER = 8
+"""A search that CMA-ES leads has one member for this much budget."""
+DE_MEMBERS_PER_DIM = 18
+"""The size of a long search's population."""
+GROUP_MEMBERS, GROUP_EXPONENT = 110, 0.6
+"""The DE searches a group of D variables with GROUP_MEMBERS * D ** GROUP_EXPONENT members."""
+GROUP_SHRINK_FACTOR = 4
+"""A group's population shrinks by this factor."""
+SMALL_GROUP = 2
+"""The DE leads every search of a group with no more variables than this."""
+
+# The phases, in their order. The campaign turns to WHOLE as soon as a split is ruled out.
+OPENING = "scout"
+"""The first search, after which a split may be tried."""
+PROBE = "probe"
+"""Moves each variable and each pair of variables from the best point, to find the groups."""
+CHECK = "check"
+"""Tests those groups far from the best point."""
+GROUPS = "groups"
+"""Searches one group after another, in rounds."""
+WHOLE = "whole"
+"""Searches all variables together."""
+
 
 @dataclass
 class Campaign(Restarts):
     """The plan of ``rdex-cma``, for a differential evolution followed by CMA-ES.
 
-    First comes the *scout*, a quick search by CMA-ES with few members. Then come long searches, in which the DE
+    It opens with a quick search by CMA-ES with few members. Then come long searches, in which the DE
     explores and CMA-ES joins late, and short ones led by CMA-ES once too little budget is left for that. If the
     objective turns out to be a sum over groups of variables, the groups are searched one at a time instead.
     """
@@ -42,7 +77,7 @@ class Campaign(Restarts):
     growth: float = field(default=1.0, init=False, repr=False)
     """Not an option here: the sizes follow the budget."""
     scout: int = 600
-    """The scout's evaluations per variable, if a long search is to follow. It grows beyond 20 variables."""
+    """Evaluations per variable for the opening search, if a long one is to follow. It grows beyond 20 variables."""
     warm_up: int = 750
     """Evaluations per variable for a short search before the first long one, whose result comes late."""
     long: int = 4000
@@ -52,7 +87,7 @@ class Campaign(Restarts):
     join: float = 0.75
     """The share of a long search's budget that is spent by then."""
     split: bool = True
-    """Look for independent groups of variables after the scout."""
+    """Look for independent groups of variables after the opening search."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,14 +101,15 @@ class Campaign(Restarts):
         per_dim = left / dim
         if number == 0:
             # Learning a covariance takes evaluations in proportion to D^2.
-            allowed = max(self.scout, min(self.scout * dim / 20, per_dim / 4))
+            allowed = max(self.scout, min(self.scout * dim / OPENING_DIM, per_dim * OPENING_SHARE))
             budget = round(allowed * dim) if per_dim >= allowed + self.long else left
             return Stage(first_size, budget, Reinforce(share=1.0), FixedSize())
         if (warming := number == 1 and self._warms_up(per_dim)) or per_dim < self.long:
             per_dim = self.warm_up if warming else per_dim
-            return Stage(round(per_dim / 8), round(per_dim * dim), Reinforce(share=1.0), LinearShrink(first_size))
-        per_dim = _portion(per_dim, 10_000, number - 2)
-        size = _members(18 * dim, per_dim)
+            size = round(per_dim / CMAES_BUDGET_PER_MEMBER)
+            return Stage(size, round(per_dim * dim), Reinforce(share=1.0), LinearShrink(first_size))
+        per_dim = doubling_budget(per_dim, USUAL_BUDGET, number - 2)  # The opening and the warm-up do not count.
+        size = _de_members(DE_MEMBERS_PER_DIM * dim, per_dim)
         return Stage(size, round(per_dim * dim), Reinforce(self.share, after=self.join), LinearShrink(first_size))
 
     def group_stage(self, turn: int, dim: int, first_size: int, per_dim: float) -> Stage:
@@ -81,41 +117,44 @@ class Campaign(Restarts):
 
         That round began with ``per_dim`` evaluations left per variable. CMA-ES and the DE lead in turns.
         """
-        per_dim = self.warm_up if not turn and self._warms_up(per_dim) else _portion(per_dim, 5000, (turn - 1) // 2)
-        if (turn and turn % 2 == 0) or dim <= 2:
-            size, assignment = _members(110 * dim**0.6, per_dim), Reinforce(self.share, after=self.join)
+        if not turn and self._warms_up(per_dim):
+            per_dim = self.warm_up
         else:
-            size, assignment = round(per_dim / 8), Reinforce(share=1.0)
-        return Stage(size, round(per_dim * dim), assignment, LinearShrink(max(first_size, size // 4)))
+            per_dim = doubling_budget(per_dim, GROUP_BUDGET, (turn - 1) // 2)
+        if (turn and turn % 2 == 0) or dim <= SMALL_GROUP:
+            size = _de_members(GROUP_MEMBERS * dim**GROUP_EXPONENT, per_dim)
+            assignment = Reinforce(self.share, after=self.join)
+        else:
+            size, assignment = round(per_dim / CMAES_BUDGET_PER_MEMBER), Reinforce(share=1.0)
+        return Stage(size, round(per_dim * dim), assignment, LinearShrink(max(first_size, size // GROUP_SHRINK_FACTOR)))
 
     def start(self, settings: "Settings") -> None:
         super().start(settings)
-        self.phase = "scout" if self.split else "whole"
-        """Goes from "scout" through "probe" and "check" to "groups", or from any of the first three to "whole"."""
+        self.phase = OPENING if self.split else WHOLE
         self.anchor, self.at_anchor = np.empty(0), np.inf
         """The best point and its value when the probe or the current group's search began."""
         self.labels = np.empty(0, np.int64)
         """Each free variable's group."""
         self.promising = False
-        """Whether the last probe or check spoke for a split."""
+        """Whether the last probe or check supports a split."""
         self.detours = 0
         """The probe and the check count as searches, but not in the order of short and long ones."""
         self.begun = 0
-        """Searches of groups so far."""
+        """The number of searches of groups that have begun."""
         self.round_left = 0
         """The evaluations left when the current round over all groups began."""
 
     def current(self) -> Stage:
         settings, space = self.settings, self.settings.space
-        if self.phase in ("scout", "whole"):
+        if self.phase in (OPENING, WHOLE):
             return self.numbered(self.number - self.detours)
-        if self.phase == "groups":
+        if self.phase == GROUPS:
             turn, group = divmod(self.begun - 1, int(self.labels.max()) + 1)
             variables, per_dim = space.free()[self.labels == group], self.round_left / len(self.labels)
             stage = self.group_stage(turn, len(variables), settings.population_size, per_dim)
-            return replace(fitted(stage, settings, self.left), within=Subspace(variables, self.anchor))
+            return replace(within_limits(stage, settings, self.left), within=Subspace(variables, self.anchor))
         rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0, 0, self.number)))
-        if self.phase == "probe":
+        if self.phase == PROBE:
             points = groups.probe_points(space, self.anchor, rng)
         else:
             points = groups.check_points(space, self.anchor, self.labels, rng)
@@ -123,25 +162,32 @@ class Campaign(Restarts):
 
     def advance(self, search: "Search", ledger: "Ledger") -> None:
         super().advance(search, ledger)
-        if self.phase == "scout":
-            self.phase = "probe" if self._worth_probing(ledger) else "whole"
-        elif self.phase in ("probe", "check"):
-            if search.first_values is not None:  # A checkpoint of format 1 holds the verdict instead.
-                self._read(search.first_values, search.stage.size)
+        if self.phase in (PROBE, CHECK):
             self.detours += 1
-            self.phase = {"probe": "check", "check": "groups"}[self.phase] if self.promising else "whole"
-        if self.phase in ("probe", "groups") and ledger.x is not None:
+            if search.first_values is not None:
+                self._judge_split(search.first_values, search.stage.size)
+        self.phase = self._next_phase(ledger)
+        if self.phase in (PROBE, GROUPS) and ledger.x is not None:
             self.anchor, self.at_anchor = ledger.x, ledger.fun
-        if self.phase == "groups":
+        if self.phase == GROUPS:
             if self.begun % (self.labels.max() + 1) == 0:
                 self.round_left = self.left
             self.begun += 1
 
-    def _read(self, values: Floats, planned: int) -> None:
-        """Take the values of the probe or the check."""
+    def _next_phase(self, ledger: "Ledger") -> str:
+        if self.phase == OPENING:
+            return PROBE if self._worth_probing(ledger) else WHOLE
+        if self.phase == PROBE:
+            return CHECK if self.promising else WHOLE
+        if self.phase == CHECK:
+            return GROUPS if self.promising else WHOLE
+        return self.phase
+
+    def _judge_split(self, values: Floats, planned: int) -> None:
+        """Decide from the values of the probe or the check whether a split is promising."""
         if len(values) < planned:
             self.promising = False
-        elif self.phase == "probe":
+        elif self.phase == PROBE:
             self.labels = groups.find_groups(len(self.settings.space.free()), self.at_anchor, values)
             self.promising = bool(np.bincount(self.labels).max() <= LARGEST_GROUP * len(self.labels))
         else:
@@ -157,42 +203,12 @@ class Campaign(Restarts):
         return self.warm_up > 0 and per_dim >= self.warm_up + self.long
 
 
-@dataclass
-class BriskCampaign(Campaign):
-    """The campaign of ``auto``. One variable alone converges within 50 generations, so its budget goes to members.
-
-    After a round that has gained nothing, the last digits are known and only another basin can help. The next round
-    then has still more members and fewer generations.
-    """
-
-    _stored = "before_round in_vain"
-
-    def start(self, settings: "Settings") -> None:
-        super().start(settings)
-        self.before_round, self.in_vain = np.inf, False
-        """The best value when the current round began, and whether the round before it left that as it was."""
-
-    def group_stage(self, turn: int, dim: int, first_size: int, per_dim: float) -> Stage:
-        stage = super().group_stage(turn, dim, first_size, per_dim)
-        if dim > 1 or (not turn and self._warms_up(per_dim)):
-            return stage
-        budget = round(_portion(per_dim, 10_000, turn - 1))
-        size = max(stage.size, budget // (16 if self.in_vain else 35))
-        sizing = FixedSize() if self.in_vain else LinearShrink(max(first_size, size // 3))
-        return replace(stage, size=size, budget=budget, sizing=sizing)
-
-    def advance(self, search: "Search", ledger: "Ledger") -> None:
-        super().advance(search, ledger)
-        if self.phase == "groups" and self.round_left == self.left:
-            self.before_round, self.in_vain = ledger.fun, ledger.fun == self.before_round
-
-
-def _portion(left: float, first: int, doublings: int) -> float:
+def doubling_budget(left: float, first: int, doublings: int) -> float:
     """Searches double in length, so that a huge budget which time or a target will end still gives results."""
-    planned: int = first * 2 ** min(max(doublings, 0), 40)
-    return left if left < 1.5 * planned else planned
+    planned: int = first * 2 ** min(max(doublings, 0), MAX_DOUBLINGS)
+    return left if left < STRETCH * planned else planned
 
 
-def _members(usual: float, per_dim: float) -> int:
-    """``usual`` members for 10,000 evaluations per variable, growing with their square root."""
-    return round(usual * math.sqrt(per_dim / 10_000))
+def _de_members(usual: float, per_dim: float) -> int:
+    """The DE has ``usual`` members at the usual budget, and their number grows with the budget's square root."""
+    return round(usual * math.sqrt(per_dim / USUAL_BUDGET))

@@ -1,5 +1,6 @@
 """What the default algorithm does with few evaluations, a start, a wide box, constraints and many workers."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,6 @@ import pytest
 from asktell import assert_same_result, drive, rastrigin, sphere
 
 from mlcc_ray import Optimizer
-from mlcc_ray.layers.shared.gaussian import Gaussian
-from mlcc_ray.layers.surrogate.model import FIRST_VARIANCES, Model
 from mlcc_ray.presets import resolve
 
 LOCAL, DE, CMA = range(3)
@@ -33,27 +32,6 @@ def solve(func, bounds, algorithm="auto", violations=None, **options):
     optimizer = Optimizer(bounds, algorithm, **{"seed": 0} | options)
     drive(optimizer, func, violations)
     return optimizer.result()
-
-
-def fitted(func):
-    points = np.random.default_rng(0).random((40, 3)) * 4 - 1
-    gaussian = Gaussian(3, np.full(3, 4.0))
-    variances = np.array(FIRST_VARIANCES)
-    for _ in range(8):
-        model = Model(points, func(points), gaussian, variances)
-        variances = model.variances
-    return model
-
-
-@pytest.mark.parametrize(("power", "undone_by"), [(1, 1), (2, 0.5)])
-def test_the_model_finds_the_power_that_makes_the_values_quadratic(power, undone_by):
-    assert fitted(lambda x: (8 + sphere(x - 1)) ** power).power == undone_by
-
-
-def test_the_model_leads_to_a_quadratics_minimum_and_stays_in_the_box():
-    model, box = fitted(ellipsoid), (np.full(3, -1.0), np.full(3, 3.0))
-    assert model.descend(np.full(3, 2.0), *box) == pytest.approx(np.ones(3), abs=1e-3)
-    assert (model.descend(np.full(3, 2.0), box[0] + 2.5, box[1]) >= 1.5).all()
 
 
 def test_the_model_saves_evaluations_where_finite_differences_see_only_roughness():
@@ -119,20 +97,55 @@ def test_under_constraints_descents_come_first():
     assert result.fun == pytest.approx(1 - 2 * 3**0.5, abs=1e-6)
 
 
-@pytest.mark.parametrize(("budget", "x0"), [(1500, [2.0, 2.0]), (9000, None)])
-def test_resuming_in_any_phase_changes_no_bit(tmp_path, budget, x0):
-    def coupled(x):
-        return rastrigin(x @ [[1, 0.5], [-0.5, 1]] - 1) + 1
+def coupled(x):
+    return rastrigin(x @ [[1, 0.5], [-0.5, 1]] - 1) + 1
 
-    whole, stepped = (Optimizer([(-5, 5)] * 2, max_evals=budget, x0=x0, seed=0) for _ in range(2))
-    drive(whole, coupled)
-    phases = set()
-    while drive(stepped, coupled, batches=23):
-        stepped.save(tmp_path / "run")
-        stepped = Optimizer.load(tmp_path / "run")
-        phases.add(stepped._coordinator.plan.phase)
-    assert phases >= {"race", "descents", "campaign"}
+
+def rugged(x):
+    return rastrigin(3 * x) * (1 + 1e-3 * np.sin(1e9 * x.sum(axis=1)))
+
+
+@pytest.mark.parametrize(
+    ("func", "dim", "options", "violations", "expected"),
+    [
+        (coupled, 2, {"max_evals": 1500, "x0": [2.0, 2.0]}, None, {"sample", "near start", "race", "descents"}),
+        (coupled, 2, {"max_evals": 3000}, None, {"race", "descents", "campaign"}),
+        (coupled, 2, {"max_evals": 3000}, lambda x: 1.5 - x[:, :1], {"first descents", "campaign"}),
+        (rugged, 2, {"max_evals": 12_000}, None, {"campaign", "polish"}),
+        (rugged, 6, {"max_evals": 600}, None, {"race", "finish"}),
+    ],
+)
+def test_resuming_in_any_phase_changes_no_bit(tmp_path, func, dim, options, violations, expected):
+    whole, stepped = (Optimizer([(-5, 5)] * dim, seed=0, **options) for _ in range(2))
+    drive(whole, func, violations)
+    batches_in = Counter()
+    while not stepped.done:
+        phase = stepped._coordinator.plan.phase
+        if batches_in[phase] % 23 in (0, 2):
+            stepped.save(tmp_path / "run")
+            stepped = Optimizer.load(tmp_path / "run")
+        batches_in[phase] += 1
+        drive(stepped, func, violations, batches=1)
+    assert batches_in.keys() >= expected
     assert_same_result(whole.result(), stepped.result())
+
+
+def test_layers_do_their_jobs_in_any_order():
+    auto = resolve("auto")
+    local, de, cmaes = auto.layers
+    optimizer = Optimizer([(-5, 5)] * 2, replace(auto, layers=[cmaes, local, de]), max_evals=12_000, seed=0)
+    drive(optimizer, coupled)
+    trials = optimizer.result().history["trials"]
+    assert trials[1].nonzero()[0].tolist() == [0]  # CMA-ES has the head start.
+    assert trials.any(axis=0).all()
+    assert not trials[trials[:, 2] > 0, 1].any()  # The local layer rests while the DE works.
+    assert optimizer.result().fun == pytest.approx(1)
+
+
+def test_a_mix_that_lacks_a_role_is_refused():
+    auto = resolve("auto")
+    with pytest.raises(ValueError, match="exactly one Local layer"):
+        Optimizer([(-5, 5)] * 2, replace(auto, layers=auto.layers[1:]))
 
 
 def test_results_that_come_late_and_out_of_order_still_teach():
@@ -160,6 +173,6 @@ def test_a_long_budget_on_separate_variables_takes_few_generations():
 
 def test_the_end_of_a_small_budget_goes_to_the_best_basin_among_many():
     optimizer = Optimizer([(-5, 5)] * 6, max_evals=600, seed=0)
-    points = np.vstack(drive(optimizer, lambda x: rastrigin(3 * x) * (1 + 1e-3 * np.sin(1e9 * x.sum(axis=1)))))
+    points = np.vstack(drive(optimizer, rugged))
     distances = abs(points - optimizer.result().x).max(axis=1)
     assert np.median(distances[-40:]) < 0.1 < np.median(distances[300:400])

@@ -81,7 +81,7 @@ def test_groups_that_hold_only_near_the_anchor_are_rejected():
     assert probed(two_funnels, [(-5, 5)] * 4, [2.5] * 4) == ([0, 1, 2, 3], False)
 
 
-def test_auto_searches_one_group_at_a_time_and_so_solves_what_it_otherwise_cannot():
+def test_rdex_cma_searches_one_group_at_a_time_and_so_solves_what_it_otherwise_cannot():
     labels = [0, 1, 2, 3, 4, 0, 1, 2, 3, 4, 0, 5]
     split, whole = (Optimizer([(-5, 5)] * 12, one, max_evals=18_000, seed=0) for one in ("rdex-cma", UNSPLIT))
     batches = drive(split, blockwise(labels))

@@ -107,7 +107,7 @@ def test_there_is_an_early_answer_when_the_budget_is_never_spent(algorithm, earl
     assert optimizer.result().fun < 1e-3
 
 
-def test_the_scout_is_given_time_to_learn_the_covariance_of_many_variables():
+def test_the_opening_search_is_given_time_to_learn_the_covariance_of_many_variables():
     optimizer = Optimizer([(-5, 5)] * 50, "rdex-cma", target=1e-2, seed=0)
     drive(optimizer, rotated_ellipsoid)
     assert 600 * 50 < optimizer.result().nfev <= 1500 * 50

@@ -12,7 +12,7 @@ CMA, LATE = Reinforce(1.0), Reinforce(0.4, after=0.75)
 @pytest.mark.parametrize(
     ("number", "dim", "left", "size", "spent", "assignment"),
     [
-        (0, 10, 4600, 12, 600, CMA),  # The scout, if a long search can follow.
+        (0, 10, 4600, 12, 600, CMA),  # The opening search, if a long search can follow.
         (0, 10, 4599, 12, 4599, CMA),
         (0, 50, 10_000, 12, 1500, CMA),  # 30 D beyond 20 variables,
         (0, 100, 10_000, 12, 2500, CMA),  # but at most a quarter.
@@ -48,7 +48,7 @@ def test_the_searches_of_a_group_take_turns_and_double_every_second_round(turn, 
     assert stage.sizing == LinearShrink(max(24, size // 4))
 
 
-def test_a_campaign_without_a_warm_up_goes_from_the_scout_to_a_long_search():
+def test_a_campaign_without_a_warm_up_goes_from_the_opening_to_a_long_search():
     stage = Campaign(warm_up=0).stage(1, 10, 12, 10**6)
     assert (stage.size, stage.budget, stage.assignment) == (180, 100_000, LATE)
 

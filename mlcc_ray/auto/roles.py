@@ -1,0 +1,33 @@
+"""Which of an algorithm's layers does which job in ``auto``."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mlcc_ray.core.layer import Layer
+from mlcc_ray.layers import CMAES, Local, RDEx
+
+
+class Roles(NamedTuple):
+    """The place of each role's layer among the algorithm's layers. A new role needs a field and a line in `of`."""
+
+    local: int
+    de: int
+    cmaes: int
+
+    @classmethod
+    def of(cls, layers: Sequence[Layer]) -> "Roles":
+        return cls(
+            local=_place(layers, Local),
+            de=_place(layers, RDEx),
+            cmaes=_place(layers, CMAES),
+        )
+
+
+def _place(layers: Sequence[Layer], kind: type[Layer]) -> int:
+    places = [place for place, layer in enumerate(layers) if isinstance(layer, kind)]
+    if len(places) != 1:
+        raise ValueError(
+            f"The plan of 'auto' needs exactly one {kind.__name__} layer, and layers has {len(places)}. "
+            "For other mixes, use restarts=Restarts() or restarts=Campaign() from mlcc_ray.rules."
+        )
+    return places[0]
