@@ -101,6 +101,10 @@ def coupled(x):
     return rastrigin(x @ [[1, 0.5], [-0.5, 1]] - 1) + 1
 
 
+def sheared(x):
+    return rastrigin(x + 0.5 * x.sum(axis=1, keepdims=True) - 1)
+
+
 def rugged(x):
     return rastrigin(3 * x) * (1 + 1e-3 * np.sin(1e9 * x.sum(axis=1)))
 
@@ -111,7 +115,7 @@ def rugged(x):
         (coupled, 2, {"max_evals": 1500, "x0": [2.0, 2.0]}, None, {"sample", "near start", "race", "descents"}),
         (coupled, 2, {"max_evals": 3000}, None, {"race", "descents", "campaign"}),
         (coupled, 2, {"max_evals": 3000}, lambda x: 1.5 - x[:, :1], {"first descents", "campaign"}),
-        (rugged, 2, {"max_evals": 12_000}, None, {"campaign", "polish"}),
+        (sheared, 5, {"max_evals": 12_000}, None, {"campaign", "polish"}),
         (rugged, 6, {"max_evals": 600}, None, {"race", "finish"}),
     ],
 )

@@ -12,9 +12,12 @@ from mlcc_ray.auto import phases
 from mlcc_ray.auto.portfolio import Portfolio
 from mlcc_ray.auto.race import Race
 from mlcc_ray.auto.tuning import TUNING
+from mlcc_ray.core.population import Population
 from mlcc_ray.core.settings import check_settings
+from mlcc_ray.layers import CMAES, RDEx
 from mlcc_ray.presets import resolve
 from mlcc_ray.rules.campaign import GROUPS, PROBE
+from mlcc_ray.rules.restarts import CHECK_EVERY
 
 DIM = 4
 X0, BEST, MEMBER = np.full(DIM, 2.0), np.full(DIM, 1.0), np.full(DIM, 3.0)
@@ -159,11 +162,52 @@ def test_descents_that_gain_are_repeated_in_shorter_rounds_but_not_for_ever():
     assert budgets[1] < 0.9 * budgets[0]
 
 
-def test_a_later_race_has_a_larger_population():
+def test_a_later_race_has_a_larger_population_and_a_model_that_is_not_led_back_to_the_old_basin():
     run = Run(SMALL, plan=Portfolio(local=False))
     first = run.stage.layers[run.plan.roles.cmaes]
     run.end()
-    assert run.stage.layers[run.plan.roles.cmaes].size > first.size
+    later = run.stage.layers[run.plan.roles.cmaes]
+    assert later.size > first.size
+    assert first.recall and not later.recall
+
+
+def test_a_race_takes_the_whole_budget_unless_a_campaign_could_follow():
+    scale = Run(MEDIUM).plan.scale
+    tight = scale.learning_evals + scale.campaign_evals - 1
+    assert Run(tight).stage.budget == tight
+    assert scale.learning_evals <= Run(MEDIUM).stage.budget <= MEDIUM - scale.campaign_evals
+
+
+@pytest.mark.parametrize(
+    ("noisy", "per_dim"), [(False, TUNING.model_max_per_dim), (True, TUNING.noisy_model_max_per_dim)]
+)
+def test_the_model_is_used_only_up_to_its_budget(noisy, per_dim):
+    within, beyond = (Run(per_dim * DIM + more, noisy=noisy) for more in (0, 1))
+    assert [run.stage.layers[run.plan.roles.cmaes].model for run in (within, beyond)] == [True, False]
+
+
+@pytest.mark.parametrize("workers", [1, 8])
+def test_cma_es_joins_the_descents_only_to_fill_idle_workers(workers):
+    run = Run(MEDIUM, workers=workers)
+    assert run.end() is phases.Descents
+    assert isinstance(run.stage.assignment, Race) == (workers > 1)
+
+
+def test_in_a_long_search_the_de_leads_and_cma_es_joins():
+    run = Run(LONG, plan=Portfolio(split=False))
+    run.end()
+    layers, rule = resolve("auto").layers, run.stage.assignment
+    assert isinstance(layers[rule.leading], RDEx) and isinstance(layers[rule.joining], CMAES)
+
+
+@pytest.mark.parametrize(("centre", "over"), [(1.0, True), (1e-12, False)])
+def test_a_long_search_ends_when_its_members_agree_in_their_own_digits(centre, over):
+    run = Run(LONG, plan=Portfolio(split=False))
+    run.end()
+    members = Population(centre + 1e-15 * np.eye(DIM), np.arange(DIM, dtype=float), None)
+    box = SimpleNamespace(lower=np.full(DIM, -5.0), upper=np.full(DIM, 5.0))
+    vars(run.search).update(population=members, setup=box, tolerance=0.0, generation=CHECK_EVERY)
+    assert run.plan.is_over(run.search) == over
 
 
 def test_a_race_ends_when_cma_es_has_long_stopped_gaining_but_only_if_a_campaign_can_follow():

@@ -127,3 +127,20 @@ def test_the_joining_layer_takes_its_share_from_the_leading_one_and_the_third_st
     pair = started(ReinforcePair(0.3, 0.5, leading=DE, joining=CMAES))
     assert [*map(len, pair.assign(view(progress=0.4)))] == [0, 0, 10]
     assert [*map(len, pair.assign(view(progress=0.6)))] == [3, 0, 7]
+
+
+def test_a_layer_that_works_in_place_of_an_idle_one_earns_the_next_turn():
+    race = started(Race(LOCAL, CMAES, head_start=5))
+    play(race, lambda *_: 0, batches=5)
+    assert asked(race) == [LOCAL]
+    tell(race, [CMAES] * race.turn_left, [1] * race.turn_left)
+    assert asked(race) == [CMAES]
+
+
+def test_a_layer_that_keeps_the_turn_is_forgiven_its_defeats():
+    race = started(Race(LOCAL, CMAES))
+    while race.turns[CMAES] == 0:
+        play(race, lambda layer, _: layer == LOCAL, batches=1)
+    assert race.defeats[LOCAL] == 1
+    play(race, lambda layer, _: layer == LOCAL, batches=3 * race.turn)
+    assert race.defeats[LOCAL] == 0
