@@ -4,102 +4,148 @@ import numpy as np
 
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats
-from mlcc_ray.layers.local.curvature import stretched, updated
+from mlcc_ray.layers.local.curvature import bfgs_update, rescale_along
 from mlcc_ray.layers.local.quadratic import Range
 from mlcc_ray.layers.local.stencil import EPS, Stencil, conjugate_steps
 
+SCALE_PER_SIZE = 10
+"""A variable's scale is this many times its largest absolute value so far, but at most the width of the box."""
+LEAST_SCALE = 1e-100
+"""This is added to each scale, so that its inverse square stays finite."""
 
-class Model(Stateful):
-    """Gradients, curvature and noise. Values come as rows of 1 + m: the objective, then each constraint."""
+# The lengths of finite-difference steps.
+FIRST_STEP = 0.1
+"""The first stencil's steps are this share of the scale, which is long enough to average over small local minima."""
+FIRST_CONSTRAINED_STEP = 0.03
+"""With constraints they are only this share, because constraints need accurate slopes."""
+FORWARD_DIFFERENCE_MARGIN = 3000
+"""Forward differences serve while the last step's squared norm is this many uncertainties for each variable."""
+FIRST_ORDER_SHARE, SECOND_ORDER_SHARE = 1e-5, 0.1
+"""The steps of a stencil of each order are this share of the descent's last step."""
+FIRST_ORDER_FLOOR, SECOND_ORDER_FLOOR = 2, 8
+"""Their norm is at least this many times the square root of the Lagrangian's uncertainty."""
+LONGEST_STEP = 0.1
+"""They move no variable by more than this share of its scale."""
+LONGEST_SMOOTH_STEP = 1e-4
+"""In a first-order stencil on a smooth function, the limit is this share."""
+SMOOTH_NOISE = 1e-8
+"""A function is smooth if its noise is at most this share of its linear change over the scale."""
 
-    _stored = "box scale hessian noise weights fresh x values blur gradients anchor anchor_value bends"
+# The Hessian.
+FIRST_NEWTON_STEP = 0.5
+"""The first Hessian is large enough that Newton's step moves no variable by more than this share of its scale."""
+LEAST_CURVATURE, LEAST_CONSTRAINED_CURVATURE = 1e-4, 0.3
+"""In units of the scales, each first curvature is at least this share of the objective's steepest slope."""
+CURVATURE_RANGE = (1e-300, 1e300)
+"""The first curvatures are clipped to this range, so that they and their inverses are finite."""
+CURVATURE_TOLERANCE = 3
+"""A measured curvature corrects the Hessian as far as the two differ by more than this many uncertainties."""
+RESCALING_RANGE = (0.01, 1e8)
+"""Such a correction multiplies a curvature by a factor in this range."""
+CUBIC_SIGNIFICANCE = 30
+"""The cubic correction of the secant equation applies if it exceeds this many uncertainties of the objective."""
+LEAST_CUBIC_FACTOR, MOST_CUBIC_FACTOR = 0.3, 3.0
+"""It multiplies the gradient's change by a factor between these."""
+
+
+class LocalModel(Stateful):
+    """The gradients of all values at x, a quasi-Newton Hessian of the Lagrangian, and each value's noise."""
+
+    _stored = """
+        box scale hessian noise lagrange_weights is_initial x values uncertainty gradients previous_x
+        previous_objective axial_curvatures
+    """
 
     def begin(self, x: Floats, values: Floats, box: Range) -> None:
         self.box = box
         self.scale = np.where(x == 0, np.minimum(box[1] - box[0], 1.0), 0.0)
-        """How far each variable might sensibly move: a multiple of its size, however wide the box."""
+        """How far each variable might sensibly move. It follows the variable's size, however wide the box is."""
         self.move(x, values)
         self.hessian = np.diag(self.scale**-2.0)
         self.noise = np.zeros(len(values))
-        self.weights = np.append(1.0, np.zeros(len(values) - 1))
-        """Each value's weight in the Lagrangian: 1, then the multipliers."""
-        self.fresh = True
-        """Whether the hessian is still only a stand-in for the scale."""
+        self.lagrange_weights = np.append(1.0, np.zeros(len(values) - 1))
+        """Each value's weight in the Lagrangian: 1 for the objective, then the multipliers."""
+        self.is_initial = True
+        """Whether the first step is still to be computed. Until then, the Hessian only reflects the scale."""
 
     def move(self, x: Floats, values: Floats) -> None:
         self.x, self.values = x, values
-        self.scale = np.maximum(self.scale, np.minimum(self.box[1] - self.box[0], 10 * np.abs(x) + 1e-100))
+        sizes = SCALE_PER_SIZE * np.abs(x) + LEAST_SCALE
+        self.scale = np.maximum(self.scale, np.minimum(self.box[1] - self.box[0], sizes))
 
     @property
-    def constrained(self) -> bool:
-        """Whether a constraint holds the step back."""
-        return bool(self.weights[1:].any())
+    def has_active_constraint(self) -> bool:
+        return bool(self.lagrange_weights[1:].any())
 
     def first_steps(self) -> Floats:
-        """Steps along the axes, wide enough to see through ripples, but less so if constraints need true slopes."""
-        length = 0.1 if len(self.values) == 1 else 0.03
+        """Return the steps of the first stencil, which lie along the axes."""
+        length = FIRST_STEP if len(self.values) == 1 else FIRST_CONSTRAINED_STEP
         return conjugate_steps(self.x, np.diag(self.scale**-2.0), length, self.scale, self.box)
 
-    def steps(self, reach: float, survey: bool) -> tuple[Floats, bool]:
-        """The steps of a stencil around x, and whether it has to be a survey.
+    def stencil_steps(self, step_norm: float, second_order: bool) -> tuple[Floats, bool]:
+        """Return the steps of a stencil around x, and whether the stencil has to be of second order.
 
-        They are a tiny part of ``reach``, the last move's length as the hessian measures it, until noise, or rounding
-        near the end, would spoil forward differences.
+        ``step_norm`` is the length of the descent's last step in the Hessian's norm. The stencil's steps are a tiny
+        part of that, until noise, or rounding near the end, would spoil forward differences.
         """
-        blur = self.blur @ np.abs(self.weights)
-        if survey or 3000 * len(self.x) * blur > reach * reach:
-            length, longest, survey = max(8 * blur**0.5, 0.1 * reach), 0.1, True
+        uncertainty = self.uncertainty @ np.abs(self.lagrange_weights)
+        if second_order or FORWARD_DIFFERENCE_MARGIN * len(self.x) * uncertainty > step_norm * step_norm:
+            length = max(SECOND_ORDER_FLOOR * uncertainty**0.5, SECOND_ORDER_SHARE * step_norm)
+            longest, second_order = LONGEST_STEP, True
         else:
-            rough = (self.noise > 1e-8 * (np.abs(self.gradients) @ self.scale)).any()
-            length, longest = max(2 * blur**0.5, 1e-5 * reach), 0.1 if rough else 1e-4
-        return conjugate_steps(self.x, self.hessian, length, longest * self.scale, self.box), survey
+            length = max(FIRST_ORDER_FLOOR * uncertainty**0.5, FIRST_ORDER_SHARE * step_norm)
+            rough = (self.noise > SMOOTH_NOISE * (np.abs(self.gradients) @ self.scale)).any()
+            longest = LONGEST_STEP if rough else LONGEST_SMOOTH_STEP
+        return conjugate_steps(self.x, self.hessian, length, longest * self.scale, self.box), second_order
 
-    def widen(self, stencil: Stencil) -> bool:
-        """Give the whole box to each variable whose own size was too small a scale to show. Say if there is one."""
+    def widen_scale(self, stencil: Stencil) -> bool:
+        """Make the box's width the scale of each variable whose step changed nothing. Return whether any scale grew."""
         width = self.box[1] - self.box[0]
-        hidden = stencil.flat() & (self.scale < width)
-        self.scale = np.where(hidden, width, self.scale)
-        return bool(hidden.any())
+        too_small = stencil.flat() & (self.scale < width)
+        self.scale = np.where(too_small, width, self.scale)
+        return bool(too_small.any())
 
-    def absorb(self, stencil: Stencil, secant: bool) -> None:
-        """Learn from a finished stencil around x, and with ``secant`` from the gradients' change since the last."""
+    def update(self, stencil: Stencil, use_secant: bool) -> None:
+        """Learn from a finished stencil around x. With ``use_secant``, also make a BFGS update for the last step."""
         steps = stencil.steps
-        slopes, bends = stencil.differences(np.zeros(len(steps)) if self.fresh else self.curvature(steps))
+        slopes, curvatures = stencil.derivatives(np.zeros(len(steps)) if self.is_initial else self.curvature(steps))
         gradients = stencil.gradients(slopes)
-        if secant and not self.fresh:
-            self._update(gradients)
-        if stencil.survey:
+        if use_secant and not self.is_initial:
+            self._secant_update(gradients)
+        if stencil.second_order:
             noise = stencil.noise(slopes)
             self.noise = np.where(np.isfinite(noise), noise, self.noise)
-        self.gradients, self.anchor, self.anchor_value = gradients, self.x, self.values[0]
-        self.blur = self.noise + EPS * (np.abs(self.values) + np.abs(gradients) @ np.abs(self.x))
-        """How far each value is in doubt, from noise and rounding."""
-        if self.fresh:
-            self.bends = np.nan_to_num(bends) / np.square(steps.diagonal())[:, None]
-            self.guess_hessian()
-        elif stencil.survey:
-            expected, seen = self.curvature(steps), np.abs(bends @ self.weights)
-            doubt = 3 * self.blur @ np.abs(self.weights)
-            factors = np.nan_to_num(expected.clip(seen - doubt, seen + doubt) / expected, nan=1.0)
-            self.hessian = stretched(self.hessian, steps, factors.clip(0.01, 1e8))
+        self.gradients, self.previous_x, self.previous_objective = gradients, self.x, self.values[0]
+        self.uncertainty = self.noise + EPS * (np.abs(self.values) + np.abs(gradients) @ np.abs(self.x))
+        """The likely error of each value, from its noise and from the rounding of the value and of x."""
+        if self.is_initial:
+            self.axial_curvatures = np.nan_to_num(curvatures) / np.square(steps.diagonal())[:, None]
+            """(D, 1 + m) each value's second derivative along each axis, at the start of the descent."""
+            self.initialise_hessian()
+        elif stencil.second_order:
+            expected, measured = self.curvature(steps), np.abs(curvatures @ self.lagrange_weights)
+            tolerance = CURVATURE_TOLERANCE * self.uncertainty @ np.abs(self.lagrange_weights)
+            factors = np.nan_to_num(expected.clip(measured - tolerance, measured + tolerance) / expected, nan=1.0)
+            self.hessian = rescale_along(self.hessian, steps, factors.clip(*RESCALING_RANGE))
 
-    def guess_hessian(self) -> None:
-        """Take the curvature along each axis from the first survey, but enough to keep a step within the scale."""
-        pulls = np.abs(self.gradients[0]) * self.scale
-        # Constraints can move a variable that the objective leaves alone, and that must not come for free.
-        common = (0.3 if len(self.values) > 1 else 1e-4) * pulls.max() or 1.0
-        least = np.maximum(2 * pulls, common) / self.scale**2
-        self.hessian = np.diag(np.fmax(np.abs(self.bends @ self.weights), least).clip(1e-300, 1e300))
+    def initialise_hessian(self) -> None:
+        """Take the Lagrangian's curvature along each axis, but at least enough to keep a step within the scale."""
+        slopes = np.abs(self.gradients[0]) * self.scale
+        # Constraints can move a variable that the objective does not depend on, and such a move must have a cost.
+        floor = (LEAST_CONSTRAINED_CURVATURE if len(self.values) > 1 else LEAST_CURVATURE) * slopes.max() or 1.0
+        least = np.maximum(slopes / FIRST_NEWTON_STEP, floor) / self.scale**2
+        measured = np.abs(self.axial_curvatures @ self.lagrange_weights)
+        self.hessian = np.diag(np.fmax(measured, least).clip(*CURVATURE_RANGE))
 
     def curvature(self, steps: Floats) -> Floats:
-        """The second derivative that the hessian expects along each step."""
+        """Return the second derivative that the Hessian predicts along each step, which is the step's squared norm."""
         return np.abs(((steps @ self.hessian) * steps).sum(axis=-1))
 
-    def _update(self, gradients: Floats) -> None:
-        step, change = self.x - self.anchor, self.weights @ (gradients - self.gradients)
-        if not self.constrained and (seen := step @ change) > 0:
+    def _secant_update(self, gradients: Floats) -> None:
+        step, change = self.x - self.previous_x, self.lagrange_weights @ (gradients - self.gradients)
+        if not self.has_active_constraint and (observed := step @ change) > 0:
             # The cubic through both values and slopes has the curvature at the new point (Zhang, Deng and Chen 1999).
-            extra = 3 * (2 * (self.anchor_value - self.values[0]) + (gradients[0] + self.gradients[0]) @ step)
-            if abs(extra) > 30 * self.blur[0]:
-                change *= min(max(1 + extra / seen, 0.3), 3.0)
-        self.hessian = updated(self.hessian, step, change, self.constrained)
+            cubic = 3 * (2 * (self.previous_objective - self.values[0]) + (gradients[0] + self.gradients[0]) @ step)
+            if abs(cubic) > CUBIC_SIGNIFICANCE * self.uncertainty[0]:
+                change *= min(max(1 + cubic / observed, LEAST_CUBIC_FACTOR), MOST_CUBIC_FACTOR)
+        self.hessian = bfgs_update(self.hessian, step, change, self.has_active_constraint)

@@ -13,9 +13,13 @@ from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.layers.shared.gaussian import Gaussian
 
 NARROWEST = 1e-120
-"""As a share of the box. Any narrower, and the squares of whitened distances could overflow."""
-INTEGER_SPREAD = 0.15
-"""Among real variables, an integer keeps this deviation, so that its neighbours are still tried."""
+"""The least deviation, as a share of the box. With less, the squares of whitened distances could overflow."""
+LEAST_POSITIVE = 5e-324
+"""The smallest positive float. No deviation falls below it, however narrow the box is."""
+INTEGER_DEVIATION = 0.15
+"""Among real variables, an integer keeps at least this deviation, so that its neighbours are still tried."""
+LARGEST_UNTHREADED = 1000
+"""No BLAS uses several threads for a product with at most this many entries, so they need no limit."""
 
 
 @dataclass
@@ -30,12 +34,14 @@ class BoxedCMAES(CMAES):
         super().start(setup, rng)
         self.lower, self.upper = setup.lower[self.free], setup.upper[self.free]
         widths = self.upper - self.lower
-        narrowest = (NARROWEST * widths).clip(min=5e-324)
+        narrowest = (NARROWEST * widths).clip(min=LEAST_POSITIVE)
         if setup.integers is not None and not setup.integers.all():
-            narrowest[setup.integers[self.free]] = INTEGER_SPREAD
+            narrowest[setup.integers[self.free]] = INTEGER_DEVIATION
         self.gaussian = Gaussian(len(self.free), widths, narrowest)
         self.updates = 0
+        """How often the distribution has been updated. ``drawn_at`` holds this count for each sample."""
         self.excess: Floats = np.empty(0)
+        """The mean square of how far each sample lay outside the box, in standard deviations."""
 
     def propose(self, view: View, targets: Ints) -> Floats | Proposal:
         if not len(self.free):
@@ -44,16 +50,16 @@ class BoxedCMAES(CMAES):
             if not self.placed:
                 self._place(view)
             self.z = self._samples(len(targets))
-            points, self.excess = self._inside(self.z)
+            points, self.excess = self._points_in_box(self.z)
         self.drawn_at = np.array([self.updates]).repeat(len(points))
-        return self._whole(points)
+        return self._with_fixed(points)
 
     def learn(self, feedback: Feedback) -> None:
         if not self.placed:
             return
         gaussian = self.gaussian
-        with one_thread(gaussian.full or self.z.size > 1000):  # No BLAS shares out a shorter product.
-            z = self._whitened(feedback).take(self._order(feedback.values, self.excess), 0)
+        with one_thread(gaussian.full or self.z.size > LARGEST_UNTHREADED):
+            z = self._current_samples(feedback).take(self._ranking(feedback.values, self.excess), 0)
             if self.inject and _least(feedback.winner_values) < _least(feedback.values):
                 foreign = feedback.winners[feedback.winner_values.argmin()][self.free]
                 z = np.concatenate([gaussian.whitened(foreign - gaussian.mean)[None], z])
@@ -62,27 +68,29 @@ class BoxedCMAES(CMAES):
                 self.updates += 1
 
     def _place(self, view: View) -> None:
+        """Start the distribution from the better half of the population."""
         better = view.population[view.order[: max(1, len(view.order) // 2)]]
         self.gaussian.place(better[:, self.free], uniform=view.generation == 1)
         self.placed = True
 
-    def _inside(self, z: Floats) -> tuple[Floats, Floats]:
-        """The points for ``z``, moved into the box, and how far out each one was."""
+    def _points_in_box(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the points for the samples ``z``, clipped to the box, and the excess of each."""
         gaussian, points, misses = self.gaussian, np.empty(z.shape), np.empty(z.shape)
-        outside = _confine(
+        outside = _clip_to_box(
             points, misses, gaussian.mean, gaussian.correlated(z), gaussian.scales, self.lower, self.upper
         )
         return points, np.add.reduce(misses, 1) / len(self.free) if outside else np.zeros(len(z))
 
-    def _whole(self, points: Floats) -> Floats:
+    def _with_fixed(self, points: Floats) -> Floats:
+        """Return points of the free variables with the fixed variables filled in."""
         if len(self.free) == len(self.setup.lower):
             return points
         whole = np.tile(self.setup.lower, (len(points), 1))
         whole[:, self.free] = points
         return whole
 
-    def _whitened(self, feedback: Feedback) -> Floats:
-        """The samples that give the points of ``feedback`` now. The Gaussian may have moved since they were drawn."""
+    def _current_samples(self, feedback: Feedback) -> Floats:
+        """Return the points of ``feedback`` as samples of the current distribution, which may have moved on."""
         z, gaussian = self.z, self.gaussian
         if _least(self.drawn_at) < self.updates:
             z = z.copy()
@@ -91,8 +99,8 @@ class BoxedCMAES(CMAES):
         return z
 
     @staticmethod
-    def _order(values: Floats, excess: Floats) -> Ints:
-        """Best first. A sample ranks lower the farther it was outside the box."""
+    def _ranking(values: Floats, excess: Floats) -> Ints:
+        """Return the samples' rows, best first. A sample ranks lower the farther it was outside the box."""
         order = values.argsort(kind="stable")
         if np.count_nonzero(excess):
             order = order[(np.arange(len(order)) / len(order) + excess[order]).argsort(kind="stable")]
@@ -100,19 +108,19 @@ class BoxedCMAES(CMAES):
 
 
 def _least(values: Floats | Ints) -> float:
-    """The minimum, in a fraction of the time that NumPy's takes for a few numbers."""
+    """Return the minimum, in a fraction of the time that NumPy's takes for a few numbers."""
     return values.item(values.argmin()) if len(values) else np.inf
 
 
 @loop
-def _confine(
-    points: Floats, misses: Floats, mean: Floats, shaped: Floats, scales: Floats, lower: Floats, upper: Floats
+def _clip_to_box(
+    points: Floats, misses: Floats, mean: Floats, correlated: Floats, scales: Floats, lower: Floats, upper: Floats
 ) -> bool:
     """Fill ``points`` with the samples clipped to the box, and ``misses`` with the squared deviations cut off."""
     outside = False
     for t in range(len(points)):
         for j in range(len(mean)):
-            sample = mean[j] + shaped[t, j] * scales[j]
+            sample = mean[j] + correlated[t, j] * scales[j]
             points[t, j] = min(max(sample, lower[j]), upper[j])
             misses[t, j] = ((sample - points[t, j]) / scales[j]) ** 2
             outside |= sample != points[t, j]
