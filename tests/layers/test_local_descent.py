@@ -209,3 +209,30 @@ def test_a_descent_is_outpaced_only_by_a_lead_beyond_its_recent_gains():
         descent.tell(values_at(quartic, descent.points))
     assert descent.is_outpaced_by(descent.model.values - 2 * sum(descent.gains))
     assert not descent.is_outpaced_by(descent.model.values - descent.gains[-1] / 2)
+
+
+def test_a_measured_curvature_that_is_within_the_noise_leaves_the_hessian_alone():
+    model, stencil = model_at(lambda x: x @ x, [1], hessian=[[4]]), Stencil()
+    values = stencil.begin(model.x, np.array([[0.1]]), model.box, True, True) ** 2
+    values[-3:, 0] += [0.1, -0.1, 0.1]  # The noise probes scatter by far more than the curvature's 0.02.
+    stencil.tell(model.values, values)
+    model.update(stencil, False)
+    assert model.hessian.item() == pytest.approx(4)
+
+
+def test_a_step_keeps_more_than_the_noise_away_from_a_noisy_limit():
+    model = model_at(lambda x: [(x[0] - 5) ** 2, x[0]], [1], hessian=[[2]])
+    model.noise = model.uncertainty = np.array([0, 0.01])
+    assert 0.9 < step_from(model, ([-np.inf], [2])).direction.item() < 0.99
+
+
+def test_only_iterates_that_an_earlier_one_beats_in_objective_and_violation_count_as_dominated():
+    descent, counts = Descent(), []
+    descent.begin(np.ones(1), np.array([9.0, 9]), box(1), (np.array([-np.inf]), np.zeros(1)))
+    search = descent.line_search
+    search.best, search.nonsmooth, search.merits, search.points = 0, True, -np.ones(1), np.ones((1, 1))
+    for values in [(5, 5), (4, 4), (6, 1), (7, 2), (5, 4), (3, 9)]:
+        search.values = np.array([values], float)
+        descent._accept_step()
+        counts.append(descent.dominated)
+    assert counts == [0, 0, 0, 1, 2, 0]

@@ -8,7 +8,7 @@ import pytest
 from mlcc_ray import MLCC, Choice, Integer, Optimizer
 from mlcc_ray.core.layer import Setup
 from mlcc_ray.layers import Local
-from mlcc_ray.layers.local.integer_moves import IntegerMoves
+from mlcc_ray.layers.local.integer_moves import WORST_SCORE, IntegerMoves
 from mlcc_ray.space.box import make_space
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -137,3 +137,30 @@ def test_a_run_with_a_choice_that_is_saved_at_every_round_keeps_its_bits(tmp_pat
         return asked
 
     assert finish(reload=True) == finish(reload=False)
+
+
+def test_moves_are_ranked_with_the_curvature_in_each_integer():
+    # At (5, 5) the first integer has the steeper slope, but a step in either direction makes it worse.
+    def func(p):
+        return [100 * (p[0] - 5.4) ** 2 + (p[1] - 6) ** 2, -1]
+
+    moves = moves_from(dict.fromkeys("ab", Integer(0, 9)), [5, 5, 0], func, [0.0, 0.0])
+    moves.tell(values_of(moves, func))
+    assert moves.points[0].tolist() == [5, 6, 0]
+
+
+def test_a_step_whose_nearest_whole_number_is_infeasible_is_rounded_the_other_way():
+    def func(p):
+        return [(p[0] - 90) ** 2, p[0] - 30.7]
+
+    moves = moves_from({"n": Integer(0, 100)}, [5, 0], func, [0.0, 0.0])
+    moves.tell(values_of(moves, func))
+    assert moves.points[0, 0] == 30
+
+
+def test_a_descent_from_a_start_with_tied_options_holds_the_option_that_was_evaluated():
+    space, layer = make_space(BOUNDS), Local()
+    layer.start(Setup(*space.search_box(), 4, 100, space.integers, _canonical=space.rounded), np.random.default_rng(0))
+    layer.limits, start = (np.empty(0), np.empty(0)), np.array([1, 2, 3, 1.5, 1.5, 0, 1.5, 0])
+    layer._begin_descent(start, np.zeros(1), WORST_SCORE)
+    assert layer.origin.tolist() == space.rounded(start).tolist()

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from layer_support import started
 
+from mlcc_ray.layers import Local
 from mlcc_ray.layers.local.curvature import POWELL_DAMPING, bfgs_update, conjugate_axes, rescale_along
 from mlcc_ray.layers.local.line_search import next_length
 from mlcc_ray.layers.local.quadratic import newton_step, restoration_step
@@ -137,3 +139,21 @@ def test_a_perturbed_start_is_nearer_to_the_best_point_than_a_random_one():
     assert ((points >= 0) & (points <= 1)).all()
     assert (points != best).any(axis=1).all()
     assert abs(points - best).mean() < 0.15
+
+
+def idle_layer():
+    """A layer with the constraint c <= 0, whose one descent has ended at the value 5 with an uncertainty of 0.01."""
+    layer = started(Local(), 4)
+    layer.limits, layer.weights = (np.array([-np.inf]), np.zeros(1)), np.array([0.5])
+    layer.descents, layer.best_score, layer.descent.step.uncertainty = 1, (0.0, 5.0), 0.01
+    return layer
+
+
+def test_the_best_row_has_the_least_violation_and_then_the_lowest_objective():
+    values = np.array([[np.nan, np.nan], [-9, 4], [2, 1], [1, 1], [-np.inf, 0]])
+    assert idle_layer()._best_row(values) == (3, (0.5, 1))
+
+
+def test_an_idle_layer_wakes_only_for_a_feasible_member_that_is_better_by_more_than_the_noise():
+    members = np.array([[0, -1], [4.995, -1], [0, 1]])
+    assert [idle_layer()._is_worth_following(values) for values in members] == [True, False, False]

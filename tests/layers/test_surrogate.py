@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from asktell import sphere
 
-from mlcc_ray import Choice
+from mlcc_ray import Choice, Integer
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.layers.surrogate.boxed import BoxedCMAES
+from mlcc_ray.layers.surrogate.gaussian_process import FIRST_VARIANCES, GaussianProcess
 from mlcc_ray.layers.surrogate.layer import NOISE_LEARNING_RATE, SurrogateCMAES
 from mlcc_ray.space.box import make_space
 
@@ -186,3 +187,38 @@ def test_a_layer_that_is_restored_before_every_call_proposes_the_same_points(noi
         restore(restored)
         whole.tell(points)
         restored.tell(points)
+
+
+def test_forecasts_are_made_for_the_points_that_the_objective_will_see():
+    driver = Driver(SurrogateCMAES(), lambda x: sphere(x - 1), {"x": (-5, 5), "y": (-5, 5), "n": Integer(-5, 5)})
+    points, layer = driver.space.rounded(driver.propose()), driver.layer
+    manager, sampled = layer.manager, layer.z.any(axis=1)
+    model = GaussianProcess(manager.points, manager.values, layer.gaussian, np.array(FIRST_VARIANCES))
+    assert layer.forecasts[sampled, 0] == pytest.approx(model.predict(points[sampled]))
+
+
+def test_an_update_ranks_evaluated_and_predicted_samples_together_after_the_minimiser(monkeypatch):
+    driver, updates = Driver(SurrogateCMAES(width=4), lambda x: 1000 + sphere(x - 1)), []
+    driver.run(4)
+    layer, gaussian = driver.layer, copy.deepcopy(driver.layer.gaussian)
+    best_evaluated, count = (
+        layer.arrived[layer.arrived[:, -1].argmin(), :4],
+        len(layer.arrived) + len(layer.unevaluated),
+    )
+    monkeypatch.setattr(layer.gaussian, "update", updates.append)
+    driver.propose()
+    first, *ranked = updates[0].tolist()
+    assert gaussian.mean + gaussian.steps(np.array(first)) == pytest.approx(layer.minimiser)
+    assert len(ranked) == count
+    assert ranked.index(best_evaluated.tolist()) < count / 4
+
+
+@pytest.mark.parametrize(("winner_value", "injected"), [(-1.0, True), (1e9, False)])
+def test_another_layers_winner_is_injected_if_it_beats_every_sample(winner_value, injected, monkeypatch):
+    driver, updates = Driver(BoxedCMAES(), sphere), []
+    points, gaussian = driver.propose(), driver.layer.gaussian
+    monkeypatch.setattr(gaussian, "update", updates.append)
+    winners = {"winners": (gaussian.mean + 0.1 * gaussian.scales)[None], "winner_values": np.array([winner_value])}
+    driver.layer.learn(SimpleNamespace(points=points, values=sphere(points), **winners))
+    assert len(updates[0]) == 8 + injected
+    assert np.allclose(updates[0][0], 0.1) == injected

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from asktell import sphere
-from scipy import special
+from scipy import special, stats
 
 from mlcc_ray.layers.shared.gaussian import Gaussian
 from mlcc_ray.layers.surrogate import gaussian_process as gp
@@ -66,9 +66,15 @@ def test_the_minimum_is_found_from_a_correlated_distribution_too():
     assert model.minimise(np.full(3, 2.0), *BOX) == pytest.approx(np.ones(3), abs=1e-3)
 
 
-def test_the_prediction_is_the_posterior_mean():
+def test_the_search_for_the_minimum_goes_downhill_where_the_model_is_concave():
+    model = fitted(lambda x: 99 - sphere(x - 1))
+    assert model.minimise(np.array([1.01, 0.99, 1.01]), *BOX) == pytest.approx([3, -1, 3])
+
+
+@pytest.mark.parametrize("func", [wavy, lambda x: np.exp(x[:, 0]), lambda x: np.log(sphere(x - 1))])
+def test_the_prediction_is_the_posterior_mean_with_the_likeliest_power(func):
     points, gaussian, variances = POINTS[:15], correlated(), np.array([0.5, 0.2, 0.3, 0.9, 0.01, 0.02])
-    model = GaussianProcess(points, wavy(points), gaussian, variances)
+    model = GaussianProcess(points, func(points), gaussian, variances)
 
     def kernel(a, b):
         a, b = model.whiten(a), model.whiten(b)
@@ -77,11 +83,19 @@ def test_the_prediction_is_the_posterior_mean():
         parts = [a @ b.T, (a @ b.T) ** 2, axial, (1 + d + d**2 / 3) * np.exp(-d)]
         return gp.CONSTANT_VARIANCE + np.tensordot(variances[:4], parts, 1)
 
-    heights = (wavy(points) - wavy(points).min()) / (np.median(wavy(points)) - wavy(points).min())
+    heights = (func(points) - func(points).min()) / (np.median(func(points)) - func(points).min())
     noise = np.diag(variances[4] * (gp.NOISE_OFFSET + heights) ** 2 + variances[5])
     weights = np.linalg.solve(kernel(points, points) + noise, box_cox(heights, model.power))
     assert model.predict(POINTS[15:]) == pytest.approx(kernel(POINTS[15:], points) @ weights)
-    assert model.transform(wavy(points)) == pytest.approx(box_cox(heights, model.power))
+    assert model.transform(func(points)) == pytest.approx(box_cox(heights, model.power))
+
+    def log_likelihood(power):
+        y, covariance = box_cox(heights, power), kernel(points, points) + noise
+        scale = y @ np.linalg.solve(covariance, y) / len(y)
+        slopes = (box_cox(heights + 1e-6, power) - y) / 1e-6
+        return stats.multivariate_normal(cov=scale * covariance).logpdf(y) + np.log(slopes).sum()
+
+    assert model.power == max(gp.POWERS, key=log_likelihood)
 
 
 def test_the_derivatives_are_those_of_the_prediction():
