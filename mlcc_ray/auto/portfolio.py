@@ -26,7 +26,7 @@ class Portfolio(Plan):
     """
 
     _stored = "phase campaign uses_model races descents_share constrained start_beaten best_before"
-    rebuilt = (*Plan.rebuilt, "roles", "scale", "uses_local", "uses_descents")  # type: ignore[assignment]
+    rebuilt = (*Plan.rebuilt, "roles", "scale", "uses_local", "uses_descents")
     reads_record = True
 
     model: bool = True

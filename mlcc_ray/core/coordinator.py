@@ -128,22 +128,24 @@ class Coordinator(Stateful):
                 return True
             if self.search.first_points is not None and not self._can_begin():
                 self._queue_spares(1, self.plan.number, synchronous)
-            elif pending.arrived or self.search.first_points is not None:
-                self._select()
-            elif synchronous:
-                self._queue(self._next_trials(None, self.room), self.room, synchronous)
-            else:
-                self._propose_beside_others()
+            elif not pending.batches or self._select_and_go_on():
+                self._propose(synchronous)
         return False
 
-    def _propose_beside_others(self) -> None:
-        """Queue the next trials while others are out, or a spare point if the layers wait for those."""
+    def _select_and_go_on(self) -> bool:
+        self._select()
+        return self.room > 0 and not self.done
+
+    def _propose(self, synchronous: bool) -> None:
+        """Queue the next trials, or a spare point if the layers wait for results that are still out."""
+        if synchronous:
+            return self._queue(self._next_trials(None, self.room), self.room, synchronous)
         awaited = self.pending.generations(self.plan.number)
         hold = self._is_patient() and awaited.max(initial=FIRST) > FIRST
         if (trials := self._next_trials(awaited, self._unreserved(), hold)) is None:
-            self._queue_spares(1, self.plan.number, synchronous=False)
+            self._queue_spares(1, self.plan.number, synchronous)
         else:
-            self._queue(trials, max(1, self._unreserved()), synchronous=False)
+            self._queue(trials, max(1, self._unreserved()), synchronous)
 
     def _unreserved(self) -> int:
         """Spare points are outside a search's budget, so they could use up what the plan needs for later."""
@@ -203,10 +205,13 @@ class Coordinator(Stateful):
             search.first_points = trials.points
         self.pending.add(batch)
         search.spent, self.pending.spares, self.dry = search.spent + size, 0, 0 if size else self.dry + 1
-        if not size:
+        if self.dry < DRY_SEARCHES * DRY_BATCHES:
+            return
+        if synchronous:
             self._select()
-            if self.dry >= DRY_SEARCHES * DRY_BATCHES:
-                self._queue_spares(self.settings.population_size if synchronous else 1, NO_SEARCH, synchronous)
+            self._queue_spares(self.settings.population_size, NO_SEARCH, synchronous)
+        else:
+            self._queue_spares(1, self.plan.number, synchronous)
 
     def _new_rows(self, canonical: Floats) -> Ints | None:
         """The rows that are neither recorded, nor out, nor equal to an earlier row. None if that is all of them."""

@@ -37,7 +37,7 @@ class ConstraintSet(NamedTuple):
         return tuple(name for name in self.names if name.endswith("]"))
 
     def first(self, count: int) -> "ConstraintSet":
-        return self._make(own[:count] for own in self)
+        return ConstraintSet(self.names[:count], self.lower[:count], self.upper[:count])
 
     def limits(self) -> tuple[Floats, Floats]:
         return np.array(self.lower, float), np.array(self.upper, float)
@@ -60,8 +60,8 @@ def union(first: ConstraintSet | None, second: ConstraintSet | None) -> Any:
     if first is None or second is None:
         return second if first is None else first
     taken = set(first.names)
-    new = [j for j, name in enumerate(second.names) if name not in taken]
-    return first._make((*own, *(other[j] for j in new)) for own, other in zip(first, second, strict=True))
+    new = [row for row in zip(*second, strict=True) if row[0] not in taken]
+    return ConstraintSet(*zip(*zip(*first, strict=True), *new, strict=True))
 
 
 ConstraintValues = tuple[ConstraintSet, Floats]

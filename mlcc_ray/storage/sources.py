@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.optimize import OptimizeResult
 
 from mlcc_ray._support.checks import nearest
 from mlcc_ray.core.snapshot import About
-from mlcc_ray.core.summary import Summary
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.log_files import KINDS, unescaped
 from mlcc_ray.storage.table import CONSTRAINT, OWN, about_table
@@ -49,7 +49,7 @@ def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]
             return _spreadsheet(path, kinds, required, name)
         label, given = str(path), table
     else:
-        label, given = "known", given.evaluations if isinstance(given, Summary) else given
+        label, given = "known", given.evaluations if isinstance(given, OptimizeResult) else given
     about = about_table(given.schema) if isinstance(given, pa.Table) else None
     columns = _columns(given)
     names = [name(str(key)) for key in columns]
