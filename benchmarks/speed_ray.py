@@ -18,7 +18,11 @@ from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.team import InlineTeam
 from mlcc_ray.optimizer import make_settings
 from mlcc_ray.problems import cec2014
+from mlcc_ray.runtime.evaluator import LocalEvaluator
+from mlcc_ray.runtime.loop import Loop
+from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.ray.session import connect
+from mlcc_ray.runtime.service import CoordinatorService
 
 TINY = "mlcc_ray.run(lambda x: x @ x, [(-5, 5)] * 5, max_evals=1000, backend={!r})"
 TWO_RUNS = f"""
@@ -135,8 +139,7 @@ class Echo:
 def actors():
     team = MeasuringTeam(2)
     coordinator = Coordinator(make_settings(BOX, "mlcc-si"), team)
-    while not coordinator.done:
-        coordinator.tell(sphere(coordinator.ask()))
+    Loop(CoordinatorService(coordinator), LocalEvaluator(Objective(sphere, vectorized=True))).work()
     message, size = bytes(team.sent // team.turns), team.received // team.turns
     ray = connect()
     echoes = [ray.remote(num_cpus=0)(Echo).remote() for _ in range(2)]

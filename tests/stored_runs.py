@@ -31,7 +31,7 @@ def step(optimizer, options):
     if "workers" not in options:
         optimizer.tell(outcomes := [*map(outcome, optimizer.ask())])
         return sum(one["value"] for one in outcomes)
-    while len(optimizer.pending) < options["workers"]:
-        optimizer.suggest()
+    while len(optimizer.pending) < options["workers"] and optimizer.suggest():
+        pass
     optimizer.observe(trial := optimizer.pending[0], outcome(trial.x))
     return outcome(trial.x)["value"]

@@ -72,6 +72,7 @@ class RunView:
         self.values, self.ids = numbers(table, "value"), numbers(table, "id")
         self.counted: Bools = self.ids >= self.about.get("first_id", 0)
         self.known: Bools = (self.ids < self.about.get("first_id", 0)) | pc.equal(table["status"], "known").to_numpy()
+        self.known &= self.about.get("known") != 0  # The first checkpoints did not keep the id of the best point.
         self.failed: Bools = np.isnan(self.values)
         self.constraints = constraints_of(self.about, table)
         self.violations = misses(self.constraints, *limits_of(self.about, "met")).sum(axis=1)

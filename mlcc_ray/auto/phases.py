@@ -107,7 +107,7 @@ class Sample(Opening):
 
     def successor(self, ended: Ended) -> type[Phase]:
         settings, values = self.plan.settings, ended.search.first_values
-        if ended.ledger.handed_out > TUNING.taken_over_populations * settings.population_size:
+        if ended.search.is_inherited:
             return GlobalRace(self.plan).successor(ended)  # Another release began this run, and has left x0 behind.
         if settings.x0 is not None and values is not None and np.isfinite(values[: len(settings.x0)]).any():
             return NearStart

@@ -45,8 +45,6 @@ class Tuning:
     """Limits the search near ``x0`` if a random point was better than ``x0``."""
     noisy_start_divisor: int = 2
     """Gives the search near a point its budget under noise."""
-    taken_over_populations: int = 2
-    """A run that ends its sample with more evaluations than this many populations was begun by another release."""
 
     # The budget and the population of a race.
     race_divisor: int = 2

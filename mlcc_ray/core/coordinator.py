@@ -39,8 +39,8 @@ class Coordinator(Stateful):
     whole: the results that it was given have been counted, and it can be saved.
     """
 
-    _stored = "ledger plan search pending trace dry"
-    rebuilt = ("settings", "team", "unlogged")
+    _stored = "ledger plan search pending trace dry unlogged"
+    rebuilt = ("settings", "team")
 
     def __init__(self, settings: Settings, team: Team | None = None, known: Evaluated | None = None) -> None:
         algorithm, schema = settings.algorithm, Schema(settings.space, settings.maximize, settings.equality_tolerance)
@@ -54,8 +54,8 @@ class Coordinator(Stateful):
         self.trace = Trace(settings.population_size) if settings.trace else None
         self.dry = 0
         """The latest batches in a row whose points were all known."""
-        self.unlogged: list[Evaluated] | None = [] if settings.logged else None
-        """The results that have arrived, until the log has them."""
+        self.unlogged: list[Evaluated] = []
+        """In a run with a log, the results that have arrived, until the log has them."""
         self.plan.start(settings)
         note_start(self.plan)
         self._begin_search()
@@ -102,7 +102,7 @@ class Coordinator(Stateful):
         pending = self.pending
         self.ledger.schema.admit(evaluated)
         pending.resolve(evaluated)
-        if self.unlogged is not None:
+        if self.settings.logged:
             self.unlogged.append(evaluated)
         if not (len(pending.out) or pending.queued) or (not pending.synchronous and self._ends_the_run(evaluated)):
             self._select()
@@ -310,10 +310,13 @@ class Coordinator(Stateful):
             summary.trace = self.trace.arrays()
         return summary
 
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"unlogged": [part.get_state() for part in self.unlogged]}
+
     def set_state(self, state: dict[str, Any]) -> None:
         self.plan.set_state(state["plan"])
         self._begin_search()  # The plan says what kind of search the rest of the state belongs to.
-        super().set_state(state)
+        super().set_state(state | {"unlogged": [*map(Evaluated.from_state, state["unlogged"])]})
 
 
 def _merged(parts: list[Judged]) -> Judged:

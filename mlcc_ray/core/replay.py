@@ -37,7 +37,8 @@ def _issue_the_rest(run: Coordinator, logged: Evaluated, synchronous: bool) -> N
         run.ledger.skip_repeats()  # The search may yet come upon the points that it proposed before the kill.
     places = logged.ids - run.ledger.handed_out
     points = np.empty((places[-1] + 1, run.settings.dim))
-    points[places] = logged.points
-    if len(gaps := np.delete(np.arange(len(points)), places)):
-        points[gaps] = np.resize(run.spare_points(len(gaps), avoiding=logged.points), (len(gaps), run.settings.dim))
+    points[places], filled = logged.points, logged.points
+    while len(filled) < len(points):  # What was out under the other ids is lost, so random points take them.
+        filled = np.vstack([filled, run.spare_points(len(points) - len(filled), avoiding=filled)])
+    points[np.delete(np.arange(len(points)), places)] = filled[len(places) :]
     run.issue_instead(points, synchronous)

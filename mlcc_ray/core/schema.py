@@ -11,6 +11,12 @@ from mlcc_ray.space.box import Space
 from mlcc_ray.space.limits import ConstraintSet, count_equalities, fits, union
 
 
+class RefusedResult(ValueError):
+    """An evaluation does not fit the earlier ones."""
+
+    id: int
+
+
 class Schema(Stateful):
     """The parameters, the direction, and the names and limits of the constraints.
 
@@ -33,9 +39,17 @@ class Schema(Stateful):
 
     def admit(self, evaluated: Evaluated) -> None:
         """Learn the constraints of these evaluations, or refuse them and change nothing. A failure may lack any."""
-        given = evaluated.constraint_set
-        if self.confirmed and given == self.constraints:
+        if self.confirmed and evaluated.constraint_set == self.constraints:
             return
+        try:
+            self._learn(evaluated)
+        except ValueError as error:
+            refusal = RefusedResult(*error.args)
+            refusal.id = int(evaluated.ids[evaluated.failed.argmin()])
+            raise refusal from None
+
+    def _learn(self, evaluated: Evaluated) -> None:
+        given = evaluated.constraint_set
         valued, own = bool(np.isfinite(evaluated.values).any()), given or ConstraintSet()
         if valued and self.has_values and not self.confirmed:
             self._check_against_known(own)

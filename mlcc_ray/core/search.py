@@ -33,7 +33,7 @@ class Search(Stateful):
     """Deals a population out to the layers, and lets their trials compete with it."""
 
     _stored = """
-        assignment survival sizing ranking population elite budget spent generation ended first_points first_values
+        assignment survival sizing ranking population elite budget spent generation is_inherited first_points first_values
     """
     rebuilt = (
         "team", "stage", "record", "setup", "first_seed", "trusted", "least", "readers", "lean", "shrinks", "wins",
@@ -67,8 +67,8 @@ class Search(Stateful):
         self.budget, self.generation = stage.budget, 0
         self.spent = 0
         """The evaluations that have been proposed."""
-        self.ended = False
-        """Whether the search must not go on, whatever its budget."""
+        self.is_inherited = False
+        """Whether the population comes from a search that this release cannot continue. The plan then moves on."""
         self.first_points: Floats | None = None
         """The first population, from when it is proposed until enough of it has been evaluated."""
         self.first_values: Floats | None = None
@@ -85,7 +85,7 @@ class Search(Stateful):
     @property
     def can_go_on(self) -> bool:
         has_budget = self.spent < self.budget > self.stage.size
-        return has_budget and len(self.population.values) >= self.least and not self.ended
+        return has_budget and len(self.population.values) >= self.least and not self.is_inherited
 
     @property
     def tolerance(self) -> float:

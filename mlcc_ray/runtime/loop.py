@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterator
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.schema import RefusedResult
 from mlcc_ray.runtime.evaluator import Abort, Evaluator
 from mlcc_ray.runtime.objective import SLICE
 from mlcc_ray.runtime.service import CoordinatorService
@@ -83,8 +86,10 @@ class Loop:
         results, self.results = self.results, []
         try:
             value = self.service.call(results, method, *args)
-        except Exception:
+        except Exception as error:
             self.changing = False  # An error in a layer or a rule leaves the coordinator whole.
+            if isinstance(error, RefusedResult):
+                self._located(Abort(error, np.array([error.id])))
             raise
         self.changing = False
         if self.interrupted:

@@ -85,7 +85,7 @@ class OutageGuard:
     def _undo(self, run: Coordinator) -> None:
         """Leave the coordinator as it was before the streak."""
         assert self.state is not None
-        unlogged, run.unlogged = run.unlogged, None
+        unlogged = run.unlogged
         run.set_state(self.state)
         left = sum(len(call) for call in self.journal if isinstance(call, Evaluated)) - self.streak
         for call in self.journal:

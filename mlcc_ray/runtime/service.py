@@ -81,9 +81,8 @@ class CoordinatorService:
     def hand_over(self) -> dict[str, Any]:
         """All that a service in another process needs to go on in this one's place. This one stays as it is."""
         own = {name: getattr(self, name) for name in ("guard", "unsent", "reported")}
-        return {"state": self.coordinator.get_state(), "unlogged": self.coordinator.unlogged, "service": own}
+        return {"state": self.coordinator.get_state(), "service": own}
 
     def take_over(self, handover: dict[str, Any]) -> None:
         self.coordinator.set_state(handover["state"])
-        self.coordinator.unlogged = handover["unlogged"]
         vars(self).update(handover["service"])

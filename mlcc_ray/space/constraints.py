@@ -67,7 +67,7 @@ class Constraints:
         parts = [one.values(x) for one in self.intervals]
         if (sizes := tuple(map(len, parts))) not in self._sets:
             pairs = zip(self.intervals, sizes, strict=True)
-            limits = np.hstack([np.broadcast_to([one.lower, one.upper], (2, size)) for one, size in pairs])
+            limits = np.hstack([[np.broadcast_to(end, size) for end in (one.lower, one.upper)] for one, size in pairs])
             self._sets[sizes] = ConstraintSet.numbered(*limits)
         return self._sets[sizes], parts[0] if len(parts) == 1 else np.concatenate(parts)
 

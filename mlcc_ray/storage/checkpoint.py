@@ -123,7 +123,7 @@ class Saved:
         ledger.set_state(self.state["ledger"])
         arrived = [*map(Evaluated.from_state, self.state["pending"]["arrived"])]
         about = {"algorithm": stored["name"] or "its own algorithm", "layers": [""] * layers, "session": self.session}
-        about |= {"seed": stored["seed"], "max_evals": stored["max_evals"]}
+        about |= {"seed": stored["seed"], "max_evals": stored["max_evals"], "known": stored["known"]}
         history = ledger.history.rows()
         history["best"] *= schema.sign
         return Snapshot.of(ledger, joined(arrived) if arrived else None, about), history

@@ -76,7 +76,7 @@ class LogWriter:
         token, nfev, _ = apply(_progress)
         self.fields = {"run": token, "first_id": first_id, "any_order": any_order}
         self.fields["session"] = begin_session(nfev, max_time)
-        about, rows = apply(Coordinator.snapshot).read()
+        about, rows = apply(_everything)
         if stored is None:
             self._write_whole(about, rows)
         else:
@@ -137,7 +137,7 @@ class LogWriter:
 
     def _replace(self, apply: Apply) -> None:
         """Write a log again that was moved or deleted, if the run still has all of its rows."""
-        about, rows = apply(Coordinator.snapshot).read()
+        about, rows = apply(_everything)
         if about["left_out"] or about["texts_left_out"]:
             raise OSError(errno.ENOENT, "It was moved or deleted, and the run no longer has all its rows. Put it back")
         self.log, self.size = Log(self.log.path), None
@@ -187,11 +187,16 @@ def _progress(run: Coordinator) -> tuple[str, int, tuple[int, Ints]]:
     return run.ledger.token, run.nfev, (run.ledger.handed_out, run.pending.out)
 
 
+def _everything(run: Coordinator) -> tuple[About, Evaluated]:
+    """All results that the run still holds. Those that a log has failed to take may have left the record."""
+    about, rows = run.snapshot().read()
+    return about, joined([*run.unlogged, rows])
+
+
 def _unlogged(run: Coordinator) -> tuple[About, Evaluated, int] | None:
     """The run's description, the results that the log lacks, and the argument with which to `_forget` them."""
     return (describe(run.standing(), run.about()), joined(run.unlogged), len(run.unlogged)) if run.unlogged else None
 
 
 def _forget(run: Coordinator, count: int | None) -> None:
-    assert run.unlogged is not None
     del run.unlogged[:count]

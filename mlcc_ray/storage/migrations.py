@@ -92,7 +92,7 @@ def _ended(search: Tree, best: Tree) -> Tree:
         members["points"] = Subspace(*search["within"]).whole(members["points"])
     if not len(members["values"]) and best["evaluated"] is not None:
         members = {"points": best["evaluated"]["points"], "values": np.array([best["fun"]]), "violations": None}
-    own = {"population": members, "ended": True} if len(members["values"]) else {}
+    own = {"population": members, "is_inherited": True} if len(members["values"]) else {}
     return dict.fromkeys(search) | own | {"layers": search["layers"]}
 
 
@@ -166,7 +166,7 @@ def _from_2_to_3(tree: Tree) -> None:
 
     within, counts = _subspace(settings, state["plan"]), search.pop("counts")
     search |= {"ranking": {name: counts.pop(name) for name in ("first_tolerance", "tolerance")}, **counts}
-    search |= {"ended": False, "within": within and tuple(within), "first_points": None}
+    search |= {"is_inherited": False, "within": within and tuple(within), "first_points": None}
     search["layers"] = [{"notes": {}} | layer for layer in search["layers"]]
     pending, arrived = _from_batch(settings, state, within) if "batch" in state else _from_flow(state)
     stated, failed = _stated(old, arrived), 0 if arrived is None else int(arrived.failed.sum())
@@ -184,7 +184,7 @@ def _from_2_to_3(tree: Tree) -> None:
     }
     pending["arrived"] = [] if arrived is None else [arrived.get_state()]
     tree["state"] = {"ledger": ledger, "plan": state["plan"], "search": search, "pending": pending}
-    tree["state"] |= {"trace": state.get("trace"), "dry": state.get("dry", 0)}
+    tree["state"] |= {"trace": state.get("trace"), "dry": state.get("dry", 0), "unlogged": []}
 
 
 def _subspace(settings: Tree, plan: Tree) -> Subspace | None:

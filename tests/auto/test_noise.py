@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from asktell import assert_same_result, drive, sphere
 
-from mlcc_ray import Optimizer
+from mlcc_ray import MLCC, Optimizer
+from mlcc_ray.core.plan import Stage
+from mlcc_ray.layers import SHADE
+from mlcc_ray.rules import Restarts
 
 BOX = [(-5, 5)] * 3
 
@@ -87,3 +90,37 @@ def test_results_in_any_order_end_in_a_measurement():
         out += [following] if (following := optimizer.suggest()) else []
     assert optimizer.result().standard_error < 0.35
     assert true_value(optimizer.result()) < 0.2
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "l-shade", "rdex-cma"])
+@pytest.mark.parametrize(("budget", "workers"), [(30, 2), (100, 30), (400, 8)])
+def test_no_order_of_results_takes_the_measurement_away(algorithm, budget, workers):
+    for seed in range(4):
+        optimizer = Optimizer(BOX, algorithm, max_evals=budget, noisy=True, workers=workers, seed=seed)
+        func, rng = noisy_sphere(seed), np.random.default_rng(seed)
+        while not optimizer.done:
+            while len(optimizer.pending) < workers and optimizer.suggest():
+                pass
+            trial = optimizer.pending[rng.integers(len(optimizer.pending))]
+            optimizer.observe(trial, func(trial.x[None])[0])
+        result = optimizer.result()
+        assert abs(result.fun - true_value(result)) < 5 * result.standard_error < 5
+
+
+def test_the_finalists_come_from_the_best_searches_and_the_best_of_them_is_measured():
+    class Tour(Restarts):
+        """Each search only evaluates points around one of these places."""
+
+        def current(self):
+            place = np.full(3, [4.0, -3.0, 1.0, 5.0, 0.0, -4.0][self.number])
+            return Stage(95, 95, points=place + np.random.default_rng(0).uniform(-0.1, 0, (95, 3)))
+
+    optimizer = Optimizer(BOX, MLCC([SHADE()], restarts=Tour()), max_evals=600, noisy=True, seed=0)
+    *_, compared, measured = drive(optimizer, noisy_sphere(0))
+    assert set(compared[:, 0].round()) == {0, 1}
+    assert set(measured[:, 0].round()) == {1} and true_value(optimizer.result()) < 0.05
+
+
+def test_a_run_too_long_for_its_record_still_ends_in_a_measurement(monkeypatch):
+    monkeypatch.setattr("mlcc_ray.core.record.MOST_BYTES", 500 * 60)
+    assert solve("jade").standard_error < 0.2

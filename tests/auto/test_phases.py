@@ -59,6 +59,7 @@ class Run:
             assignment=stage.assignment,
             population=members,
             first_values=np.ones(stage.size),
+            is_inherited=False,
         )
 
     def end(self, gain=0.0, **search):
@@ -303,7 +304,7 @@ def test_a_run_of_another_release_goes_on_from_its_results_and_not_from_its_star
     for x0, values in itertools.product([None, X0], [None, np.ones(8)]):
         run = Run(5000 + left, constrained, noisy=noisy, x0=x0)
         run.ledger.handed_out = 5000
-        following = run.end(generation=0, spent=0, assignment=resolve("auto").assignment, first_values=values)
+        following = run.end(generation=0, spent=0, is_inherited=True, first_values=values)
         if noisy:
             assert following is phases.NearAnswer and run.starts_at(MEMBER)
         elif constrained or left < LONG:

@@ -21,7 +21,7 @@ def test_points_overtake_a_slow_one_and_workers_beyond_the_demand_are_given_back
     def next_outcome():
         while not len((found := workers.collect(monotonic() + 0.1, math.inf))[0]):
             pass
-        return found[0].tolist(), list(found[1].values)
+        return found[0].ids.tolist(), found[0].values.tolist()
 
     objective = Objective(model, (), None, vectorized=False, skip=False, factory=False)
     with contextlib.closing(Workers(objective, 2, math.inf, {}, 2, 2)) as workers:

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array
 
 from mlcc_ray import Optimizer, run
-from mlcc_ray.core.feasibility import scores
+from mlcc_ray.core.ranking import scores
 from mlcc_ray.space.constraints import Constraints
 from mlcc_ray.space.limits import misses
 
@@ -30,7 +30,8 @@ from mlcc_ray.space.limits import misses
     ],
 )
 def test_each_spelling_gives_the_total_violation(constraints, violation):
-    assert misses(*Constraints(constraints, 2)(np.array([1.0, 3.0]))).sum() == pytest.approx(violation, nan_ok=True)
+    stated, values = Constraints(constraints, 2)(np.array([1.0, 3.0]))
+    assert misses(values, *stated.limits()).sum() == pytest.approx(violation, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -67,11 +68,9 @@ CURVED = NonlinearConstraint(np.prod, 8, 8)
     ],
 )
 def test_the_constrained_optimum_is_found(algorithm, constraint, lower, optimum):
-    violation = Constraints(constraint, 3)
-    optimizer = Optimizer([(lower, 5)] * 3, algorithm, max_evals=12_000, seed=0)
-    drive(optimizer, sphere, lambda points: [violation(x) for x in points])
-    assert optimizer.result().success
-    assert optimizer.result().fun == pytest.approx(optimum, rel=1e-3)
+    result = solve(constraint, bounds=[(lower, 5)] * 3, algorithm=algorithm, max_evals=12_000)
+    assert result.success
+    assert result.fun == pytest.approx(optimum, rel=1e-3)
 
 
 def test_without_a_feasible_point_the_least_violating_one_is_flagged():

@@ -13,10 +13,9 @@ from scipy.interpolate import RBFInterpolator
 import mlcc_ray
 from mlcc_ray import MLCC, CheckpointError, Layer, Optimizer, layers, rules
 from mlcc_ray.core import history
-from mlcc_ray.core import record as evaluations
-from mlcc_ray.core.parts import same_description
 from mlcc_ray.core.team import Relay, Seat
 from mlcc_ray.layers import JADE, JDE, SHADE, CoDE, Proposal
+from mlcc_ray.storage.migrations import same_description
 
 BOX = [(-5, 5)] * 3
 SMALL = {"max_evals": 600, "population_size": 20, "seed": 0}
@@ -58,7 +57,7 @@ def test_the_record_holds_every_evaluation_and_feedback_holds_a_layers_own():
     np.testing.assert_array_equal(record.points, points)
     np.testing.assert_array_equal(record.values, np.nan_to_num(value(points), nan=np.inf))
     np.testing.assert_array_equal(record.constraints, sides(points))
-    np.testing.assert_array_equal(record.status == evaluations.FAILED, points[:, 0] > 4)
+    np.testing.assert_array_equal(record.status == 1, points[:, 0] > 4)
     assert np.bincount(record.layers + 1).tolist() == [20, *optimizer.result().history["trials"].sum(axis=0)]
     with pytest.raises(ValueError, match="read-only"):
         record.values[0] = 0
@@ -71,7 +70,7 @@ def test_the_record_holds_every_evaluation_and_feedback_holds_a_layers_own():
 
 @pytest.fixture
 def small_record(monkeypatch):
-    monkeypatch.setattr(evaluations, "MOST_BYTES", 64 * 52)
+    monkeypatch.setattr("mlcc_ray.core.record.MOST_BYTES", 64 * 60)
 
 
 def test_a_full_record_keeps_the_latest_rows_and_the_improvements_or_if_unread_the_first(small_record):
@@ -90,9 +89,9 @@ def test_a_seat_elsewhere_follows_the_record_and_is_sent_each_row_about_once(sma
     coordinator, relay, seat, sent = optimizer._coordinator, Relay(), Seat(), 0
     while drive(optimizer, value, sides, batches=1):
         news = relay.news(coordinator.ledger.record, 0)
-        record, sent = seat._follow(*news), sent + len(news[2]["rows"]["ids"])
-        for name, rows in coordinator.ledger.record.news()["rows"].items():
-            np.testing.assert_array_equal(getattr(record, name), rows)
+        record, sent = seat._follow(*news), sent + len(news[-1]["ids"])
+        for name, rows in coordinator.ledger.record.rows_from(0).items():
+            np.testing.assert_array_equal(record.arrays[name][: len(record)], rows)
     assert sent < 3 * 600
 
 

@@ -8,7 +8,9 @@ from asktell import assert_same_result, drive, sphere
 from scipy.optimize import rosen
 
 from mlcc_ray import CheckpointError, Optimizer
-from mlcc_ray.core.point_index import Memory
+from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.point_index import PointIndex
+from mlcc_ray.core.population import Population
 from mlcc_ray.core.record import Record
 from mlcc_ray.presets import PRESETS, resolve
 from mlcc_ray.space.box import make_space
@@ -19,12 +21,12 @@ def frugal(name):
     return replace(resolve(name), name=None, skip_repeats=True)
 
 
-def test_the_memory_finds_exactly_the_recorded_points_and_twins_while_the_record_is_thinned():
+def test_the_index_finds_exactly_the_recorded_points_and_twins_while_the_record_is_thinned():
     rng, record = np.random.default_rng(0), Record(2, 64, Limits(), read=True)
-    memory = Memory(record)
+    index, arrays = PointIndex(record), []
     for _ in range(100):
         points = rng.integers(12, size=(9, 2)).astype(float)
-        found = memory.find(points)
+        found = index.find(points)
         found = np.full(9, -1) if found is None else found
         for row, point in enumerate(points.tolist()):
             if point in record.points.tolist():
@@ -33,8 +35,10 @@ def test_the_memory_finds_exactly_the_recorded_points_and_twins_while_the_record
                 twin = points.tolist().index(point)
                 assert found[row] == (-1 if twin == row else -2 - twin)
         new = points[found == -1]
-        record.add({"points": new, "values": np.zeros(len(new))})
-    assert record.edition > 5
+        zeros = np.zeros(len(new))
+        record.add(Evaluated(zeros, zeros, zeros, points=new, layers=zeros), Population(new, zeros, None), None, False)
+        arrays.append(record.arrays)
+    assert len(set(map(id, arrays))) > 5
 
 
 def test_a_finite_space_is_counted_and_listed():

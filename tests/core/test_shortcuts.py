@@ -7,9 +7,9 @@ import pytest
 
 from mlcc_ray._support.copying import copy_into
 from mlcc_ray._support.jit import loop
-from mlcc_ray.core.batch import stacked
 from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.population import best_rows
+from mlcc_ray.core.trials import Trials
 from mlcc_ray.layers import SHADE
 from mlcc_ray.rules import HDE
 
@@ -27,15 +27,14 @@ def test_a_copy_fills_the_first_rows_whatever_the_layout(order):
 
 
 @pytest.mark.parametrize("counts", [[2, 0, 3], [0, 4, 0]])
-def test_a_stacked_batch_has_the_layers_trials_in_turn(counts):
+def test_a_generation_has_the_layers_trials_in_turn(counts):
     rng = np.random.default_rng(0)
     trials, targets = [rng.random((n, 2)) for n in counts], [rng.integers(9, size=n) for n in counts]
-    batch = stacked(trials, targets, counts)
+    batch = Trials.proposed(1, trials, targets, counts)
     assert np.array_equal(batch.points, np.concatenate(trials))
     assert np.array_equal(batch.targets, np.concatenate(targets))
-    assert np.array_equal(batch.makers(), np.repeat([0, 1, 2], counts))
-    batch.cut(3)
-    assert np.array_equal(batch.makers(), np.repeat([0, 1, 2], counts)[:3])
+    assert np.array_equal(batch.layers, np.repeat([0, 1, 2], counts))
+    assert batch.subset(slice(3)).counts == np.bincount(np.repeat([0, 1, 2], counts)[:3], minlength=3).tolist()
 
 
 def test_the_best_rows_are_those_of_a_stable_sort():

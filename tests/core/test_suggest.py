@@ -41,7 +41,10 @@ def test_every_preset_spends_its_budget_and_makes_progress_with_stragglers(name)
     assert (result.nfev, len(points), result.stop, optimizer.pending) == (1000, 1000, "max_evals", [])
     assert (result.fun, result.failures) == (np.nanmin(values), np.isnan(values).sum())
     assert abs(points).max() <= 5
-    assert np.nanmedian(values[-100:]) < np.nanmedian(values[:100]) / 2
+    if name == "auto":  # It has converged long before the end, and may be exploring again by then.
+        assert result.fun < 1e-12
+    else:
+        assert np.nanmedian(values[-100:]) < np.nanmedian(values[:100]) / 2
     assert result.history["nfev"][-1] == 1000
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mlcc_ray.core.feasibility import scores, starting_tolerance, tolerance_at
+from mlcc_ray.core.ranking import scores, starting_tolerance, tolerance_at
 from mlcc_ray.core.selection import judge, mark_failures
 from mlcc_ray.rules import OneToOne, WinnerQueue
 

@@ -25,11 +25,15 @@ from mlcc_ray.presets import PRESETS
 from mlcc_ray.problems import cec2014
 from mlcc_ray.rules import FixedSize
 from mlcc_ray.runtime.driver import MessageWatch
+from mlcc_ray.runtime.evaluator import LocalEvaluator
+from mlcc_ray.runtime.loop import Loop
+from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.ray import lines
 from mlcc_ray.runtime.ray.actor_team import ActorTeam, RemoteSeat
 from mlcc_ray.runtime.ray.folder import SessionFolder
 from mlcc_ray.runtime.ray.hosts import Actor, Site
 from mlcc_ray.runtime.ray.lines import CallLine
+from mlcc_ray.runtime.service import CoordinatorService
 from mlcc_ray.runtime.shipping import pack
 
 pytestmark = [pytest.mark.usefixtures("local_ray"), pytest.mark.filterwarnings("ignore:This run spends")]
@@ -129,9 +133,8 @@ def test_layers_that_no_socket_reaches_are_served_by_ray_calls(tmp_path, monkeyp
         team = ActorTeam([actor.handle for actor in actors], ["shade", "ide"])
         assert all(isinstance(line, CallLine) for line in team.lines)
         coordinator = Coordinator(make_settings(BOX, **SMALL), team)
-        while not coordinator.done:
-            coordinator.tell(sphere(coordinator.ask()))
-    assert_same(coordinator.result(), run(backend="inline"))
+        Loop(CoordinatorService(coordinator), LocalEvaluator(Objective(sphere, vectorized=True))).work()
+    assert_same(coordinator.summary(), run(backend="inline"))
 
 
 def test_coordinator_and_layers_are_separate_processes_that_are_reused_and_replaced(tmp_path, local_ray):

@@ -13,9 +13,9 @@ from running import BOX, SMALL, assert_same, finish, is_running, note, notes, sp
 import mlcc_ray
 from mlcc_ray.layers import SHADE
 from mlcc_ray.runtime import driver, mover
-from mlcc_ray.runtime.desk import Desk
 from mlcc_ray.runtime.ray import session
-from mlcc_ray.runtime.ray.remote import RemoteDesk
+from mlcc_ray.runtime.ray.remote import RemoteService
+from mlcc_ray.runtime.service import CoordinatorService
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses fork and signals")
 
@@ -34,7 +34,7 @@ def schedule(local_ray, monkeypatch):
             pace.share, pace.seconds_per_point = 0 if wants_actors else 1, 100
 
         monkeypatch.setattr(mover.Pace, "note", judge)
-        monkeypatch.setattr(RemoteDesk, "has_started", lambda _: True)  # Opening waits for them.
+        monkeypatch.setattr(RemoteService, "has_started", lambda _: True)  # Opening waits for them.
         monkeypatch.setattr(driver, "SLICE", 1e-3)
         return functools.partial(run, callback=lambda _: None)
 
@@ -102,7 +102,8 @@ def test_an_asynchronous_run_moves_with_points_out_and_evaluates_each_once(sched
 
 
 @pytest.mark.parametrize(
-    ("owner", "step"), [(session, "import_ray"), (Desk, "hand_over"), (RemoteDesk, "open"), (RemoteDesk, "_call")]
+    ("owner", "step"),
+    [(session, "import_ray"), (CoordinatorService, "hand_over"), (RemoteService, "open"), (RemoteService, "_send")],
 )
 def test_ctrl_c_during_the_move_leaves_a_result_and_a_checkpoint_that_continues(
     schedule, owner, step, tmp_path, monkeypatch

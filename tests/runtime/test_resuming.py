@@ -143,7 +143,7 @@ def test_the_digests_that_releases_stored_still_match_unchanged_data_and_no_othe
     path = tmp_path / "run"
     options = {"checkpoint": path, "constraints": {"type": "eq", "fun": sphere}, "max_evals": 20}
     run(shifted, args=(np.ones(3), Model(1)), **options)
-    tree = container.read(path)
+    tree, _ = container.read(path)
     whole = {"args": "744cc496b2a6", "constraints": "f74714f7b069"}
     parts = {"args[0]": "86055174c3967f34", "args[1]": "f3bbc5f678d469a4", "args[1].shift": "a03279d346f55099"}
     for problem in (whole, {"data": parts | {"constraints[0]": "7177b1897dacf0ec"}, "held": {}}):

@@ -9,10 +9,10 @@ import pytest
 from asktell import assert_same_result, drive, sphere
 
 from mlcc_ray import MLCC, CheckpointError, Choice, Integer, Optimizer, Real
+from mlcc_ray.core.returned import read_returned
 from mlcc_ray.layers import SHADE
 from mlcc_ray.presets import PRESETS
 from mlcc_ray.space.box import make_space
-from mlcc_ray.space.returned import read_returned
 
 METALS = {"al": 3.0, "ti": 0.0, "cu": 5.0, "fe": 1.0}
 BOUNDS = {
@@ -213,6 +213,6 @@ def test_a_changed_or_misspelt_dict_is_refused_even_after_a_checkpoint(later, co
 def test_side_outputs_become_plain_copies():
     words = dict.fromkeys(["quality", "constants", "valve", "cost", "count", "n_constraints_met", "contrast"], 1)
     buffer = np.zeros(2)
-    outputs = read_returned({"value": 1, "field": buffer, "n": np.int8(3), 7: {"z": 1j}, **words}).outputs
+    outputs = read_returned({"value": 1, "field": buffer, "n": np.int8(3), 7: {"z": 1j}, **words})[2]
     buffer += 1
     assert outputs == {"field": [0, 0], "n": 3, "7": {"z": "1j"}, **words} and type(outputs["n"]) is int

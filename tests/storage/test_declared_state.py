@@ -39,7 +39,7 @@ def test_a_state_with_a_renamed_or_missing_attribute_is_refused(new_name, words,
     optimizer, path = Optimizer([(-5, 5)] * 3, "shade", seed=0), tmp_path / "run.ckpt"
     drive(optimizer, batches=3)
     optimizer.save(path)
-    tree = container.read(path)
+    tree, _ = container.read(path)
     layer = tree["state"]["search"]["layers"][0]["layer"]
     memory = layer.pop("memory")
     if new_name:

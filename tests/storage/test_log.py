@@ -20,7 +20,7 @@ from mlcc_ray import Optimizer, run
 from mlcc_ray.storage import log_files as files
 from mlcc_ray.storage.log import Log
 
-STORED = Path(__file__).parent / "format_1"
+STORED = Path(__file__).parent / "logs_1"
 """Never regenerated: a new format adds a folder."""
 INLINE = STUDY | {"backend": "inline", "on_error": "skip"}
 
@@ -86,9 +86,9 @@ from log_support import BOUNDS, STUDY, strict
 from running import note, notes
 from pathlib import Path
 import mlcc_ray
-from mlcc_ray.runtime import driver, job
+from mlcc_ray.runtime import driver, loop
 
-driver.SLICE = job.SLICE = 1e-3  # Each evaluation is then a costly one.
+driver.SLICE = loop.SLICE = 1e-3  # Each evaluation is then a costly one.
 driver.SAVE_INTERVAL = 1e9
 
 def dying(p):

@@ -1,4 +1,4 @@
-"""Checkpoints that earlier releases wrote must go on as they would have.
+"""Checkpoints that earlier releases wrote must go on as they would have, or for `auto` from all that they hold.
 
 Each sample of format 1 was saved between an ask and its tell, on the sphere and, unless it is marked otherwise,
 with the constraint x[0] >= 1. Never regenerate them: a new format adds a folder, and a migration for these.
@@ -13,6 +13,7 @@ from asktell import drive
 from stored_runs import CASES, step
 
 from mlcc_ray import Optimizer
+from mlcc_ray.storage import container
 
 SAMPLES = Path(__file__).parent / "checkpoints_1"
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -36,9 +37,8 @@ def test_an_earlier_auto_goes_on_with_one_notice(tmp_path):
     assert len(caught) == 1 and optimizer.result().layers == ["rdex", "cma-es"]
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_checkpoint_of_format_2_opens_whole_and_continues(name):
-    folder, (options, _) = SAMPLES.with_name("checkpoints_2"), CASES[name]
+def open_format_2(name):
+    folder = SAMPLES.with_name("checkpoints_2")
     optimizer, expected = (
         Optimizer.load(folder / f"{name}.ckpt"),
         json.loads((folder / "expected.json").read_text())[name],
@@ -46,5 +46,30 @@ def test_a_checkpoint_of_format_2_opens_whole_and_continues(name):
     result = optimizer.result()
     assert (result.nfev, result.fun, len(optimizer.pending)) == (expected["nfev"], expected["fun"], expected["pending"])
     assert (len(result.evaluations), result.history["trials"][-1].tolist()) == (expected["nfev"], expected["layers"])
-    values = sum(step(optimizer, options) for _ in range(20 if "workers" in options else 3))
+    return optimizer, expected
+
+
+def test_a_preset_of_format_2_goes_on_to_the_same_points():
+    optimizer, expected = open_format_2("l-shade.pending")
+    values = sum(step(optimizer, CASES["l-shade.pending"][0]) for _ in range(20))
     assert values == pytest.approx(expected["next_values"], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("auto")])
+def test_an_auto_of_format_2_keeps_what_it_has_and_spends_the_rest_with_one_notice(name, tmp_path):
+    options, stored = CASES[name][0], container.read(SAMPLES.with_name("checkpoints_2") / f"{name}.ckpt")[0]["state"]
+    with pytest.warns(UserWarning, match=r"an earlier 'auto', that of release") as caught:
+        optimizer, _ = open_format_2(name)
+        before = optimizer.result()
+        assert abs(before.population_energies).tolist() == abs(stored["search"]["population"]["values"]).tolist()
+        assert {t.id: t.x.tolist() for t in optimizer.pending} == {
+            t["id"]: t["x"].tolist() for t in stored["flow"]["out"]
+        }
+        optimizer.save(tmp_path / "run.ckpt")
+        optimizer = Optimizer.load(tmp_path / "run.ckpt")
+        while not optimizer.done:
+            step(optimizer, options)
+    after = optimizer.result()
+    assert len(caught) == 1 and after.nfev == options["max_evals"]
+    assert after.evaluations[: before.nfev - 4].to_pylist() == before.evaluations[: before.nfev - 4].to_pylist()
+    assert after.success and (np.isfinite(after.standard_error) if "noisy" in options else after.nit > before.nit)

@@ -68,18 +68,8 @@ def test_status_tells_a_run_that_goes_on_from_one_that_is_gone(tmp_path, capsys)
     )
 
 
-def test_a_log_that_another_process_writes_is_left_to_it(tmp_path):
-    optimizer = study(log=tmp_path / "run.csv")
-    about = json.loads((beside := tmp_path / "run.csv.json").read_text())
-    about["session"]["pid"] = os.getppid()
-    beside.write_text(json.dumps(about))
-    optimizer.save(tmp_path / "run.ckpt")
-    with pytest.raises(ValueError, match=f"Process {os.getppid()} is writing"):
-        Optimizer.load(tmp_path / "run.ckpt", log=tmp_path / "run.csv")
-
-
 def test_status_opens_the_checkpoints_of_the_first_release(capsys):
-    folder = Path(__file__).parents[1] / "core" / "checkpoints_1"
+    folder = Path(__file__).parents[1] / "storage" / "checkpoints_1"
     expected = json.loads((folder / "expected.json").read_text())
     for name in ("auto.group", "mlcc-si"):
         text = command(capsys, "status", folder / f"{name}.ckpt")

@@ -9,8 +9,7 @@ from running import BOX, SMALL, sphere
 from scipy.optimize import NonlinearConstraint
 
 from mlcc_ray import Optimizer, run
-from mlcc_ray.core import details
-from mlcc_ray.core import record as evaluations
+from mlcc_ray.core import record
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "mlcc-si", "cma-es"])
@@ -105,7 +104,7 @@ def test_a_checkpoint_keeps_the_rows(tmp_path):
 
 @pytest.mark.parametrize("algorithm", ["jade", "auto"])
 def test_a_long_run_says_what_it_left_out_and_has_its_best_row(algorithm, monkeypatch):
-    monkeypatch.setattr(evaluations, "MOST_BYTES", 200 * 52)
+    monkeypatch.setattr(record, "MOST_BYTES", 200 * 60)
     optimizer = Optimizer(BOX, algorithm, max_evals=1500, population_size=20, seed=1)
     told(optimizer, lambda x: {"value": sphere(x), "twice": 2 * sphere(x)}, batches=5)
     early = optimizer.result()
@@ -116,12 +115,12 @@ def test_a_long_run_says_what_it_left_out_and_has_its_best_row(algorithm, monkey
     assert len(table) <= 201 and int(table.schema.metadata[b"left_out"]) == 1500 - len(table)
     best = min(table.to_pylist(), key=lambda row: row["value"])
     assert ([best["x0"], best["x1"], best["x2"]], best["twice"]) == (result.x.tolist(), 2 * result.fun)
-    assert len(optimizer._coordinator.ledger.details.texts) <= 220
+    assert len(optimizer._coordinator.ledger.record.texts) <= 220
     assert early.evaluations["id"].to_pylist() == list(range(early.nfev))
 
 
 def test_huge_side_outputs_are_dropped_except_the_best_ones(monkeypatch):
-    monkeypatch.setattr(details, "MOST_BYTES", 20_000)
+    monkeypatch.setattr(record, "MOST_TEXT_BYTES", 20_000)
     optimizer, values = Optimizer(BOX, **SMALL), iter(range(1000))
     told(optimizer, lambda x: {"value": next(values), "field": "#" * 1000})
     with pytest.warns(UserWarning, match="lacks the side outputs"):

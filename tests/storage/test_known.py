@@ -11,7 +11,7 @@ from running import BOX, SMALL, assert_same, sphere
 from scipy.optimize import NonlinearConstraint
 
 from mlcc_ray import Choice, Integer, Optimizer, run
-from mlcc_ray.core import record as evaluations
+from mlcc_ray.core import record
 from mlcc_ray.storage.log import Log
 
 PLANE = {"a": (0, 10), "b": (0, 10)}
@@ -112,7 +112,7 @@ def test_x0_comes_before_the_known_points():
 
 
 def test_of_more_rows_than_fit_the_best_are_used(monkeypatch):
-    monkeypatch.setattr(evaluations, "MOST_BYTES", 100 * 52)
+    monkeypatch.setattr(record, "MOST_BYTES", 100 * 60)
     points = np.random.default_rng(0).uniform(-5, 5, (300, 3))
     known = pd.DataFrame(points, columns=["x0", "x1", "x2"]).assign(value=sphere(points))
     with pytest.warns(UserWarning, match="Of 300 known rows the best 50"):
