@@ -51,6 +51,8 @@ def main() -> None:
     install(extra)
     for command in commands:
         call(PYTHON, "-m", *command.split(), *sys.argv[2:])
+    if sys.argv[1] == "lint":
+        call(PYTHON.with_name("lint-imports"), "--no-cache")  # It cannot be run as a module.
 
 
 if __name__ == "__main__":

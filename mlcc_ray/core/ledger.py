@@ -57,7 +57,7 @@ class Ledger(Stateful):
     """The counts, the best point, the record of evaluations and the history."""
 
     _stored = "nfev handed_out failures generations token skips_repeats schema limits incumbent record history"
-    rebuilt = ("max_evals", "index")
+    rebuilt = ("max_evals", "most", "index")
 
     def __init__(
         self, schema: Schema, max_evals: int, layers: int, known: int, skips_repeats: bool, reads_record: bool
@@ -73,6 +73,8 @@ class Ledger(Stateful):
         self.record = Record(len(schema.space.lower), expected, self.limits, skips_repeats or reads_record, known)
         self.index = PointIndex(self.record)
         self.history = History(layers, max_evals)
+        self.most = self._most()
+        """The evaluations that end the run: the budget, or all unknown points of a space that the record can hold."""
 
     @property
     def x(self) -> Floats | None:
@@ -92,9 +94,7 @@ class Ledger(Stateful):
     def constrained(self) -> bool:
         return self.schema.constraints is not None
 
-    @property
-    def most(self) -> int:
-        """The evaluations that end the run: the budget, or all unknown points of a space that the record can hold."""
+    def _most(self) -> int:
         record = self.record
         return record.expected - record.known if record.capacity >= record.expected else self.max_evals
 
@@ -104,7 +104,9 @@ class Ledger(Stateful):
     def enter(self, evaluated: Evaluated) -> Population:
         """Count and record evaluations that the schema has admitted, and return them as the search judges them."""
         scored, improved, unusual = self._judge(evaluated)
-        self.record.add(evaluated, scored, improved, unusual)
+        if self.record.read or self.record.size < self.record.capacity or scored.violations is not None:
+            self.record.add(evaluated, scored, improved, unusual)
+            self.most = self._most()  # The first constraints leave the record room for fewer rows.
         return scored
 
     def _judge(self, evaluated: Evaluated) -> tuple[Population, int | None, bool]:
@@ -152,3 +154,4 @@ class Ledger(Stateful):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.record.read |= self.skips_repeats
+        self.most = self._most()

@@ -68,10 +68,15 @@ class Collector:
             whole.errors, whole.outputs = (objects([*map(own.get, rows)]) for own in (self.errors, self.outputs))
         if not (self.constraints and len(ids)):
             return whole
+        if len(self.constraints) == len(ids) == len(self.values):
+            sets, values = zip(*self.constraints.values(), strict=True)
+            if sets.count(sets[0]) == len(sets):  # Usually every point has the same constraints.
+                whole.set_constraints(sets[0], np.array(values))
+                return whole
         groups: dict[ConstraintSet | None, list[int]] = {}
         for row in rows:
             groups.setdefault(self.constraints[row][0] if row in self.constraints else None, []).append(row)
-        parts = [whole] if len(groups) == 1 else [whole[own] for own in groups.values()]
+        parts = [whole[own] for own in groups.values()]
         for part, (constraint_set, own) in zip(parts, groups.items(), strict=True):
             if constraint_set is not None:
                 part.set_constraints(constraint_set, np.array([self.constraints[row][1] for row in own]))
