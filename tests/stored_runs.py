@@ -1,4 +1,4 @@
-"""The runs behind the stored checkpoints of format 2, with the steps after which each was saved."""
+"""The runs behind the stored checkpoints of formats 2 and 3, with the steps after which each was saved."""
 
 import numpy as np
 

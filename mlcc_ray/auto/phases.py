@@ -1,8 +1,8 @@
-"""The phases of ``auto``, one class each. A run begins with Sample if it has ``x0``, and otherwise with GlobalRace.
+"""The phases of ``auto``, one class each. A run begins with FirstSample if it has ``x0``, or else with GlobalRace.
 
 After         comes         if (the first line that applies holds)
 -----------   -----------   -------------------------------------------------------------------------------
-Sample        NearStart     a point of ``x0`` gave a value. Otherwise it goes on as after NearStart.
+FirstSample   NearStart     a point of ``x0`` gave a value. Otherwise it goes on as after NearStart.
 NearStart     FirstDescents there are constraints, whose own values only the local layer can use.
               GlobalRace    there are none: most of the box is still unexplored.
 GlobalRace    Finish        a small budget is running out, and the best basin has not been searched to its floor.
@@ -96,7 +96,7 @@ class Opening(Phase):
         return FirstDescents if plan.uses_descents else super().successor(ended)
 
 
-class Sample(Opening):
+class FirstSample(Opening):
     """Evaluates ``x0`` and some random points, which show the scales of the constraints."""
 
     name = "sample"
@@ -288,7 +288,7 @@ class Polish(Phase):
 
 PHASES: dict[str, type[Phase]] = {
     phase.name: phase
-    for phase in (Sample, NearStart, NearAnswer, GlobalRace, Finish, Descents, FirstDescents, LongSearch, Polish)
+    for phase in (FirstSample, NearStart, NearAnswer, GlobalRace, Finish, Descents, FirstDescents, LongSearch, Polish)
 }
 
 

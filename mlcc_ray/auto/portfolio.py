@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlcc_ray._support.version import __version__
 from mlcc_ray.auto.campaign import AutoCampaign
-from mlcc_ray.auto.phases import PHASES, Ended, GlobalRace, Phase, Sample
+from mlcc_ray.auto.phases import PHASES, Ended, FirstSample, GlobalRace, Phase
 from mlcc_ray.auto.roles import Roles
 from mlcc_ray.auto.scale import Scale
 from mlcc_ray.auto.tuning import TUNING
@@ -49,7 +49,7 @@ class Portfolio(Plan):
         self.uses_descents = self.uses_local and self.descents
         self.uses_model = self.model and _model_pays(settings, self.scale.dim)
         """This is stored, so that a larger budget does not take the model away in mid-search."""
-        self.phase = GlobalRace.name if settings.x0 is None else Sample.name
+        self.phase = GlobalRace.name if settings.x0 is None else FirstSample.name
         self.campaign = AutoCampaign(split=self.split)
         self.campaign.start(settings)
         self.races = 0

@@ -33,7 +33,8 @@ class Search(Stateful):
     """Deals a population out to the layers, and lets their trials compete with it."""
 
     _stored = """
-        assignment survival sizing ranking population elite budget spent generation is_inherited first_points first_values
+        assignment survival sizing ranking population elite budget spent generation is_inherited
+        first_points first_values
     """
     rebuilt = (
         "team", "stage", "record", "setup", "first_seed", "trusted", "least", "readers", "lean", "shrinks", "wins",

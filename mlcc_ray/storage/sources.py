@@ -17,7 +17,7 @@ from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.log_files import KINDS, unescaped
 from mlcc_ray.storage.table import CONSTRAINT, OWN, about_table
-from mlcc_ray.tables import Kind, Table, column_name, read_table
+from mlcc_ray.tables import InputTable, Kind, column_name, read_table
 
 _ADVICE = {
     r"Give --decimal \. or --decimal ,": "Save the file without thousands marks, or as .xlsx.",
@@ -137,7 +137,7 @@ def _spreadsheet(
     return KnownTable(table.label, columns | others, list(table.lines))
 
 
-def _recorded(table: Table, name: str, numbers: list[str]) -> list[Any]:
+def _recorded(table: InputTable, name: str, numbers: list[str]) -> list[Any]:
     """A column that is only carried along, and so is never a reason to refuse the file."""
     if name not in ("status", "layer", "error"):
         with contextlib.suppress(ValueError):

@@ -2,13 +2,13 @@
 
 from mlcc_ray.tables.matrix import read_matrix
 from mlcc_ray.tables.sheets import Sheet, read_sheets
-from mlcc_ray.tables.table import Kind, NoHeader, Table, column_name, find_table, read_table
+from mlcc_ray.tables.table import InputTable, Kind, NoHeader, column_name, find_table, read_table
 
 __all__ = [
+    "InputTable",
     "Kind",
     "NoHeader",
     "Sheet",
-    "Table",
     "column_name",
     "find_table",
     "read_matrix",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from mlcc_ray.tables.numbers import is_number
 from mlcc_ray.tables.sheets import Cell, Line, Sheet
-from mlcc_ray.tables.table import Table
+from mlcc_ray.tables.table import InputTable
 
 _COMMENT = re.compile(r"%|```|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's #DIV/0! is a cell.
 
@@ -27,7 +27,9 @@ def read_matrix(sheet: Sheet, decimal: str | None = None) -> list[list[float]]:
                 "Complete or remove it."
             )
     names = [f"column {place}" for place in range(1, width + 1)]
-    table = Table(sheet.label, names, [cells for _, cells in lines], [line for line, _ in lines], separator, decimal)
+    table = InputTable(
+        sheet.label, names, [cells for _, cells in lines], [line for line, _ in lines], separator, decimal
+    )
     if separator == "," and width == 2 and not decimal and all(str(cells[1]).isdecimal() for _, cells in lines):
         raise ValueError(f"{sheet.label} may have two columns, or decimal commas. Give --decimal . or --decimal ,")
     rows = [list(row) for row in zip(*table.columns(dict.fromkeys(names, "real")).values(), strict=True)]

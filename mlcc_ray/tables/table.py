@@ -23,7 +23,7 @@ class NoHeader(ValueError):
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     """Rows of cells, each as long as the header."""
 
     label: str
@@ -84,7 +84,7 @@ def read_table(
     content: bytes | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> Table:
+) -> InputTable:
     """The table whose header has the ``required`` names, after ``name`` has been applied to each of its cells."""
     found, refusals = [], []
     for sheet in read_sheets(path, content=content, encoding=encoding):
@@ -111,7 +111,7 @@ def find_table(
     names: Callable[[list[str]], list[str]],
     lacking: Callable[[list[str]], list[str]],
     decimal: str | None = None,
-) -> Table:
+) -> InputTable:
     """The table below the first row whose ``names`` leave no column ``lacking``.
 
     Lines above the header, empty rows, comment lines and repeated headers are passed over.
@@ -126,7 +126,7 @@ def find_table(
                 body = dict(_body(header, lines, names, lacking, sheet.label))
                 if not body:
                     raise ValueError(f"{sheet.label} has a header but no rows below it.")
-                return Table(sheet.label, header, list(body.values()), list(body), separator, decimal)
+                return InputTable(sheet.label, header, list(body.values()), list(body), separator, decimal)
             if len(absent) < len(nearest[1]):
                 nearest = number, absent
     number, absent = nearest

@@ -37,8 +37,8 @@ def test_an_earlier_auto_goes_on_with_one_notice(tmp_path):
     assert len(caught) == 1 and optimizer.result().layers == ["rdex", "cma-es"]
 
 
-def open_format_2(name):
-    folder = SAMPLES.with_name("checkpoints_2")
+def open_stored(name, version):
+    folder = SAMPLES.with_name(f"checkpoints_{version}")
     optimizer, expected = (
         Optimizer.load(folder / f"{name}.ckpt"),
         json.loads((folder / "expected.json").read_text())[name],
@@ -49,8 +49,9 @@ def open_format_2(name):
     return optimizer, expected
 
 
-def test_a_preset_of_format_2_goes_on_to_the_same_points():
-    optimizer, expected = open_format_2("l-shade.pending")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_preset_with_pending_points_goes_on_to_the_same_points(version):
+    optimizer, expected = open_stored("l-shade.pending", version)
     values = sum(step(optimizer, CASES["l-shade.pending"][0]) for _ in range(20))
     assert values == pytest.approx(expected["next_values"], rel=1e-6)
 
@@ -59,7 +60,7 @@ def test_a_preset_of_format_2_goes_on_to_the_same_points():
 def test_an_auto_of_format_2_keeps_what_it_has_and_spends_the_rest_with_one_notice(name, tmp_path):
     options, stored = CASES[name][0], container.read(SAMPLES.with_name("checkpoints_2") / f"{name}.ckpt")[0]["state"]
     with pytest.warns(UserWarning, match=r"an earlier 'auto', that of release") as caught:
-        optimizer, _ = open_format_2(name)
+        optimizer, _ = open_stored(name, 2)
         before = optimizer.result()
         assert abs(before.population_energies).tolist() == abs(stored["search"]["population"]["values"]).tolist()
         assert {t.id: t.x.tolist() for t in optimizer.pending} == {
@@ -73,3 +74,23 @@ def test_an_auto_of_format_2_keeps_what_it_has_and_spends_the_rest_with_one_noti
     assert len(caught) == 1 and after.nfev == options["max_evals"]
     assert after.evaluations[: before.nfev - 4].to_pylist() == before.evaluations[: before.nfev - 4].to_pylist()
     assert after.success and (np.isfinite(after.standard_error) if "noisy" in options else after.nit > before.nit)
+
+
+def test_a_mix_with_an_earlier_local_layer_keeps_its_pending_points_and_descends_again():
+    with pytest.warns(UserWarning, match="an earlier") as caught:
+        optimizer, expected = open_stored("local-mix", 2)
+    pending = [trial.id for trial in optimizer.pending]
+    while not optimizer.done:
+        step(optimizer, {"workers": 4})
+    result = optimizer.result()
+    assert len(caught) == 1 and result.nfev == 300 and set(pending) <= set(result.evaluations["id"].to_pylist())
+    assert set(result.layers) <= set(result.evaluations["layer"][70:].to_pylist()) and result.fun < expected["fun"]
+
+
+@pytest.mark.filterwarnings("ignore:.*an earlier 'auto'")
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("auto")])
+def test_an_auto_of_format_3_opens_whole_and_spends_the_rest(name):
+    optimizer, options = open_stored(name, 3)[0], CASES[name][0]
+    while not optimizer.done:
+        step(optimizer, options)
+    assert optimizer.result().success and optimizer.result().nfev == options["max_evals"]

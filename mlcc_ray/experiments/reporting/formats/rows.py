@@ -38,7 +38,7 @@ from typing import Any
 
 from mlcc_ray.experiments.reporting.formats.source import SUITE_IN_NAME, Hints, ResultSource, Row, as_table, suite_name
 from mlcc_ray.experiments.reporting.protocols import budget_of, fixed_dim, has_fixed_dims
-from mlcc_ray.tables import Kind, NoHeader, Sheet, Table, column_name, find_table
+from mlcc_ray.tables import InputTable, Kind, NoHeader, Sheet, column_name, find_table
 
 _SPELLINGS = {
     "algorithm": "alg algo algid algname algorithmid algorithmname method optimizer optimiser solver",
@@ -114,7 +114,7 @@ def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> ResultSource:
     return ResultSource(table.label, as_table(runs, table.label), [run["line"] for run in runs], notes=notes)
 
 
-def _refuse_summaries(table: Table) -> None:
+def _refuse_summaries(table: InputTable) -> None:
     """A row of totals, means or deviations has numbers that fit, and would count as a run or as an algorithm."""
     for place, name in enumerate(table.header):
         if name != "algorithm" and "run" in table.header:
@@ -129,7 +129,9 @@ def _refuse_summaries(table: Table) -> None:
                 )
 
 
-def _from_names(table: Table, name: PurePath, title: str, hints: Hints, notes: list[str]) -> Iterator[tuple[str, Any]]:
+def _from_names(
+    table: InputTable, name: PurePath, title: str, hints: Hints, notes: list[str]
+) -> Iterator[tuple[str, Any]]:
     """What the table has no column for."""
     if "suite" not in table.header:
         yield "suite", hints.suite_of(table.label, name, title)
@@ -146,7 +148,7 @@ def _from_names(table: Table, name: PurePath, title: str, hints: Hints, notes: l
         yield "algorithm", algorithm
 
 
-def _records(table: Table, hints: Hints) -> Iterator[Row]:
+def _records(table: InputTable, hints: Hints) -> Iterator[Row]:
     """A dict for each error in the table."""
     functions = _function_columns(table.header)
     only_means = not functions and "error" not in table.header
@@ -173,7 +175,7 @@ def _records(table: Table, hints: Hints) -> Iterator[Row]:
         yield from [record | {"function": int(name[1:]), "error": record[name]} for name in functions] or [record]
 
 
-def _runs(records: list[Row], table: Table, notes: list[str]) -> list[Row]:
+def _runs(records: list[Row], table: InputTable, notes: list[str]) -> list[Row]:
     """Join the checkpoints of each run, and number the runs if the table does not."""
     cells = defaultdict(list)
     for record in records:
