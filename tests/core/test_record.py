@@ -79,3 +79,31 @@ def test_no_point_on_a_log_scale_is_paid_for_twice():
 
     result = run(distance, dict.fromkeys("ab", Real(1e-3, 10, log=True)), max_evals=1500, seed=1, backend="inline")
     assert len(set(calls)) == len(calls) == 1500 and result.fun < 1e-11
+
+
+def test_a_full_record_keeps_the_latest_of_the_older_improvements(monkeypatch):
+    monkeypatch.setattr(record, "MOST_BYTES", 1)
+    optimizer = Optimizer(BOX, "jade", max_evals=400, population_size=4, seed=0)
+    record_of(optimizer).read = True
+    for batch in range(5):  # The last point of each batch is the best so far, and 16 rows fit.
+        optimizer.ask()
+        optimizer.tell(-4.0 * batch - np.arange(4))
+    kept = record_of(optimizer)
+    assert kept.ids.tolist() == [3, 7, *range(8, 20)]
+    for batch in range(5, 7):
+        optimizer.ask()
+        optimizer.tell(-4.0 * batch - np.arange(4))
+    assert kept.ids.tolist() == [11, 15, *range(16, 28)]
+
+
+def test_results_that_arrive_out_of_order_are_listed_by_their_ids():
+    optimizer = Optimizer(BOX, "jade", max_evals=60, population_size=6, workers=4, seed=0)
+    while not optimizer.done:
+        while len(optimizer.pending) < 4 and optimizer.suggest():
+            pass
+        trial = optimizer.pending[-1 if optimizer.result().nfev % 5 else 0]
+        optimizer.observe(trial, float(trial.id))
+    kept = record_of(optimizer)
+    assert kept.ids.tolist() != list(range(60))
+    assert kept.evaluated(1.0, None).values.tolist() == list(range(60))
+    assert optimizer.result().evaluations["value"].to_pylist() == list(range(60))

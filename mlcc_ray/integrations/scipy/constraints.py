@@ -45,7 +45,10 @@ class Restrictions:
 
     def lenient(self, x: Floats) -> float:
         """The total violation of a point, with the slack for equalities that a local method needs."""
-        values, lower, upper = np.asarray(self.exact(x)) if self.given else np.empty((3, 0))
+        if not self.given:
+            return 0.0
+        limits, values = self.exact(x)
+        lower, upper = np.array(limits.lower), np.array(limits.upper)
         slack = np.where(lower == upper, POLISH_SLACK, 0.0)
         return float(misses(values, lower - slack, upper + slack).sum())
 
