@@ -161,6 +161,30 @@ dispatcher.FunctionCache = caching.FunctionCache
     assert not list(toy.rglob("*.nb?"))
 
 
+@pytest.mark.parametrize(("files", "size"), [("*.nbi", 0), ("*.nbc", 0), ("*.nbc", 500)])
+def test_a_damaged_cache_is_compiled_again_and_replaced(toy, files, size):
+    run(toy)
+    for path in toy.rglob(files):
+        os.truncate(path, size)
+    values, compiled, _ = run(toy)
+    assert values == BEFORE and set(compiled) == set(BEFORE)
+    assert not run(toy)[1]
+
+
+def test_kernels_work_when_the_disk_takes_no_more_bytes(toy):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))\n"
+    assert run(toy, full)[0] == BEFORE
+    assert not list(toy.rglob("*.nb?"))
+
+
+def test_two_processors_share_no_file(toy):
+    run(toy)
+    first = {path: path.read_bytes() for path in toy.rglob("*.nb?")}
+    assert run(toy, "import os; os.environ['NUMBA_CPU_NAME'] = 'generic'\n")[0] == BEFORE
+    assert len(list(toy.rglob("*.nb?"))) == 2 * len(first)
+    assert all(path.read_bytes() == content for path, content in first.items())
+
+
 def fingerprints():
     found = {}
     for module in pkgutil.walk_packages(mlcc_ray.__path__, "mlcc_ray."):

@@ -1,6 +1,8 @@
 """The one way in which this package compiles a function."""
 
+import contextlib
 import functools
+import hashlib
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -16,7 +18,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile with Numba on first use, and cache the machine code on disk under the kernel's fingerprint.
 
     Numba keeps its cache beside the source, or in the user's cache folder if the source is read-only.
-    With neither writable, each process compiles for itself.
+    With neither writable, each process compiles for itself. So it does if the disk is full or a file is damaged.
     """
     options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
 
@@ -26,6 +28,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
         try:
             compiled: Any = numba.njit(cache=True, **options)(function)
             compiled._cache._cache_file = _CacheFiles(compiled, type(compiled._cache._cache_file))
+            compiled._cache = _ForgivingCache(compiled._cache)
             extensions(function.__module__)  # Read them now, while the files are those that were imported.
             return cast(Function, compiled)
         except (RuntimeError, OSError):  # There is no folder to write to, or no source to read.
@@ -37,11 +40,34 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     return compile_lazily
 
 
+class _ForgivingCache:
+    """Wraps Numba's cache of one kernel, so that any trouble with its files only costs a compilation."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache, self._load, self._save = cache, cache.load_overload, cache.save_overload
+
+    def load_overload(self, *args: Any) -> Any:
+        try:
+            return self._load(*args)
+        except Exception:  # A damaged file can raise anything. An empty index lets the new code take its place.
+            with contextlib.suppress(OSError):
+                self._cache.flush()
+            return None
+
+    def save_overload(self, *args: Any) -> None:
+        with contextlib.suppress(Exception):
+            self._save(*args)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+
 class _CacheFiles:
     """Stands in for Numba's private handle on a kernel's cache, which looks at the kernel's own file only.
 
     The fingerprint waits for the first use, when all that the kernel calls is defined. It is part of the files'
     names, because Numba writes an index before its data, and another process could find old data in between.
+    For the same reason the names tell processors and Numba's versions apart, which may share a folder.
     """
 
     def __init__(self, compiled: Any, kind: Any) -> None:
@@ -54,7 +80,9 @@ class _CacheFiles:
         if self._files is None:
             function = self._kernel.py_func
             stamp = fingerprint(self._kernel, function.__module__.partition(".")[0])
-            self._files = self._open(filename_base=f"{function.__name__}-{stamp}", source_stamp=stamp)
+            processor = hashlib.sha256(repr(self._kernel.targetctx.codegen().magic_tuple()).encode()).hexdigest()[:8]
+            base = f"{function.__name__}-{stamp}-{processor}-numba{numba.__version__}"
+            self._files = self._open(filename_base=base, source_stamp=stamp)
         return getattr(self._files, name)
 
 
