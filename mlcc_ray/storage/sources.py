@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,10 +54,11 @@ def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]
     about = about_table(given.schema) if isinstance(given, pa.Table) else None
     columns = _columns(given)
     names = [name(str(key)) for key in columns]
-    if twice := [one for one in names if names.count(one) > 1]:
+    if twice := [one for one, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{label} has two columns {twice[0]!r}. Rename or remove one.")
+    present = set(names)
     for one in required if columns else ():
-        if one not in names:
+        if one not in present:
             hint = nearest(one, names, " Is it {!r}?")
             raise ValueError(f"{label} has no column {one!r}.{hint} It needs these: {', '.join(required)}.")
     return KnownTable(label, dict(zip(names, columns.values(), strict=True)), None, about)
@@ -133,14 +135,15 @@ def _spreadsheet(
             message = re.sub(pattern, advice, message)
         raise ValueError(message) from None
     columns = {one: [unescaped(cell) if isinstance(cell, str) else cell for cell in columns[one]] for one in columns}
-    others = {one: _recorded(table, one, numbers) for one in table.header if one and one not in columns}
+    table = table.with_decimal_mark_of(numbers)
+    others = {one: _recorded(table, one) for one in table.header if one and one not in columns}
     return KnownTable(table.label, columns | others, list(table.lines))
 
 
-def _recorded(table: InputTable, name: str, numbers: list[str]) -> list[Any]:
+def _recorded(table: InputTable, name: str) -> list[Any]:
     """A column that is only carried along, and so is never a reason to refuse the file."""
     if name not in ("status", "layer", "error"):
         with contextlib.suppress(ValueError):
-            return table.columns(dict.fromkeys([*numbers, name], "real"))[name]
-    place = table.header.index(name)
+            return table.columns({name: "real"})[name]
+    place = table.places[name][0]
     return [unescaped(unicodedata.normalize("NFC", str(row[place]))) or None for row in table.rows]

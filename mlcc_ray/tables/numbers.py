@@ -8,11 +8,13 @@ _SPELLINGS = str.maketrans(
 )
 _PATTERNS = {
     mark: re.compile(
-        rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}(\d?[{group}' ]\d{{2,3}})*[{group}' ]\d{{3}})"  # Whole part.
-        rf"([{mark}]\d*)?(e[+-]?\d+)?"
+        rf"[+-]?(?=[{mark}]?\d)"
+        rf"(?:\d*|(?P<grouped>[1-9](?:\d{{0,3}}(?:{group}\d{{2,4}})*{group}\d{{2,3}}|\d{{0,2}}){group}\d{{3}}))"
+        rf"(?:[{mark}]\d*)?(?P<exponent>e[+-]?\d+)?"
     )
-    for mark, group in (".,", ",.")
+    for mark, group in {".": "[,' ]", ",": "[.' ]"}.items()
 }
+"""Each digit can be matched in one way only, so a long row of numbers is refused in linear time."""
 _UNMISTAKABLE = re.compile(r"-?[0-9]+\.[0-9]{4,}(?:[eE][+-]?[0-9]+)?")  # Most cells, which need no more work.
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)")
 _WHOLE = re.compile(r"[fd]? ?(\d{1,18})(?:[.,]0{1,2}|[.,]0{4,})?")
@@ -36,7 +38,7 @@ def _readings(cell: str) -> dict[str, float]:
     readings = {}
     for mark, pattern in _PATTERNS.items():
         match = pattern.fullmatch(text)
-        if match and not (match[4] and match[1] and not match[1].isdecimal()):  # 1.234e5 has no thousands mark.
+        if match and not (match["exponent"] and match["grouped"]):  # 1.234e5 has no thousands mark.
             readings[mark] = float(re.sub(rf"[^\de+{mark}-]", "", text).replace(",", "."))
     return readings
 

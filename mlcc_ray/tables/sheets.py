@@ -34,6 +34,10 @@ _OTHER_FORMATS = {
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060\x00\x1a]|\x1b\[[\d;]*m")  # The last is a terminal's colour.
 
 
+class Formula(str):
+    """A workbook's formula whose value was never stored, as when a script wrote the file."""
+
+
 @dataclass(frozen=True)
 class Sheet:
     """A text file, or one sheet of a workbook."""
@@ -103,10 +107,10 @@ def _workbook(content: bytes, label: str) -> list[Sheet]:
     cells = 0
     try:
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which do not matter here.
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+            load = functools.partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+            book, formulas = load(io.BytesIO(content), data_only=True), load(io.BytesIO(content))
             for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
-                sheet.reset_dimensions()  # Some programs state them wrongly.
-                for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+                for number, row in enumerate(_rows(sheet, formulas[sheet.title]), 1):
                     if (cells := cells + max(len(row), 1)) > limits.MOST_CELLS:
                         break
                     if any(value is not None for value in row):
@@ -115,12 +119,25 @@ def _workbook(content: bytes, label: str) -> list[Sheet]:
         raise ValueError(f"{label} is a damaged workbook ({error}). Open it and save it again.") from error
     if cells > limits.MOST_CELLS:
         raise ValueError(f"{label} has over {limits.MOST_CELLS:,} cells. Remove what is not needed, or save it as CSV.")
-    if not sheets:
+    if all(isinstance(cell, Formula) or cell == "" for lines in sheets.values() for _, row in lines for cell in row):
         raise ValueError(f"{label} has no visible sheet with values. A formula has one once a spreadsheet saves it.")
     return [Sheet(f"{label}, sheet {title!r}", {"": lines.__iter__}, title) for title, lines in sheets.items()]
 
 
+def _rows(values: Any, formulas: Any) -> Iterator[list[Any]]:
+    """The rows of one sheet, which has been opened once for its stored values and once for its formulas."""
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # Some programs state them wrongly.
+    for stored, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        yield [
+            Formula(getattr(formula.value, "text", formula.value))
+            if cell.value is None and cell.data_type == "n" and formula.data_type == "f"
+            else cell.value
+            for cell, formula in zip(stored, written, strict=True)
+        ]
+
+
 def _cell(value: Any) -> Cell:
-    if type(value) in (int, float):
+    if type(value) in (int, float, Formula):
         return value
     return "" if value is None else _INVISIBLE.sub("", str(value)).strip()

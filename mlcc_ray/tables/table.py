@@ -1,15 +1,16 @@
 """From rows of cells to a table: finding its header, and reading its columns as text or numbers."""
 
+import functools
 import itertools
 import os
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from mlcc_ray.tables.numbers import AmbiguousNumber, marks_shown, parse_real, parse_whole
-from mlcc_ray.tables.sheets import Cell, Line, Sheet, read_sheets
+from mlcc_ray.tables.numbers import AmbiguousNumber, is_number, marks_shown, parse_real, parse_whole
+from mlcc_ray.tables.sheets import Cell, Formula, Line, Sheet, read_sheets
 
 Kind = Literal["text", "whole", "real"]
 
@@ -34,6 +35,18 @@ class InputTable:
     separator: str = ""
     decimal: str | None = None
 
+    @functools.cached_property
+    def places(self) -> dict[str, list[int]]:
+        """Where each name stands in the header."""
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.header):
+            places.setdefault(name, []).append(place)
+        return places
+
+    def with_decimal_mark_of(self, names: Iterable[str]) -> "InputTable":
+        """The table with the decimal mark that these columns give away, so that others can be read one at a time."""
+        return replace(self, decimal=self.decimal or self._mark_shown([self.places[name][0] for name in names]))
+
     def columns(self, kinds: Mapping[str, Kind]) -> dict[str, list[Any]]:
         """The values under these names. A real number that is left out is None; other cells must be filled.
 
@@ -41,10 +54,11 @@ class InputTable:
         """
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal={self.decimal!r} is not allowed. Use '.' or ','.")
-        if twice := [name for name in kinds if self.header.count(name) > 1]:
+        if twice := [name for name in kinds if len(self.places[name]) > 1]:
             raise ValueError(f"{self.label} has two columns {twice[0]!r}. Rename or remove one.")
-        places = {name: self.header.index(name) for name in kinds}
-        decimal = self.decimal or self._decimal_mark([places[name] for name in kinds if kinds[name] == "real"])
+        places = {name: self.places[name][0] for name in kinds}
+        reals = [places[name] for name in kinds if kinds[name] == "real"]
+        decimal = self.decimal or self._mark_shown(reals) or self._mark_implied(reals)
         columns: dict[str, list[Any]] = {name: [] for name in kinds}
         for line, row in zip(self.lines, self.rows, strict=True):
             for name, place in places.items():
@@ -55,20 +69,23 @@ class InputTable:
                     raise ValueError(f"{self.label}, line {line}: {name}={shown!r} {error}") from None
         return columns
 
-    def _decimal_mark(self, places: Sequence[int]) -> str | None:
+    def _mark_shown(self, places: Sequence[int]) -> str | None:
         """The decimal mark that the file's numbers give away, if any does."""
         shown: dict[str, tuple[int, str]] = {}
-        has_commas = False
         for line, row in zip(self.lines, self.rows, strict=True):
             for place in places:
                 if isinstance(cell := row[place], str):
-                    has_commas |= "," in cell
                     for mark in marks_shown(cell):
                         shown.setdefault(mark, (line, cell))
         if len(shown) > 1:
             found = ", ".join(f"{cell!r} in line {line}" for line, cell in shown.values())
             raise ValueError(f"{self.label} mixes decimal marks: {found}. Use one of them.")
-        return next(iter(shown), "." if self.separator == "," and not has_commas else None)
+        return next(iter(shown), None)
+
+    def _mark_implied(self, places: Sequence[int]) -> str | None:
+        """A point, if commas separate the cells and stand in none of these."""
+        has_commas = any("," in str(row[place]) for row in self.rows for place in places)
+        return "." if self.separator == "," and not has_commas else None
 
 
 def column_name(cell: str) -> str:
@@ -86,17 +103,15 @@ def read_table(
     decimal: str | None = None,
 ) -> InputTable:
     """The table whose header has the ``required`` names, after ``name`` has been applied to each of its cells."""
+
+    def lacking(header: list[str]) -> list[str]:
+        present = set(header)
+        return [column for column in required if column not in present]
+
     found, refusals = [], []
     for sheet in read_sheets(path, content=content, encoding=encoding):
         try:
-            found.append(
-                find_table(
-                    sheet,
-                    lambda cells: list(map(name, cells)),
-                    lambda header: [column for column in required if column not in header],
-                    decimal,
-                )
-            )
+            found.append(find_table(sheet, lambda cells: list(map(name, cells)), lacking, decimal))
         except NoHeader as refusal:
             refusals.append(refusal)
     if not found:
@@ -124,6 +139,8 @@ def find_table(
             if not (absent := lacking(header)):
                 header = header[: max(place for place, name in enumerate(header) if name) + 1]
                 body = dict(_body(header, lines, names, lacking, sheet.label))
+                if not body and any(is_number(str(cell)) for cell in cells):
+                    break  # Every row has these words, so they are the labels of a matrix.
                 if not body:
                     raise ValueError(f"{sheet.label} has a header but no rows below it.")
                 return InputTable(sheet.label, header, list(body.values()), list(body), separator, decimal)
@@ -142,7 +159,7 @@ def _body(
     label: str,
 ) -> Iterator[Line]:
     width = len(header)
-    needed = [place for place in range(width) if lacking(header[:place] + header[place + 1 :])] or list(range(width))
+    needed = _needed(header, range(width), lacking) or list(range(width))
     for number, cells in lines:
         row = [*cells[:width], *[""] * (width - len(cells))]
         filled = [row[place] != "" for place in needed]
@@ -158,7 +175,20 @@ def _body(
         yield number, row
 
 
+def _needed(header: list[str], places: range, lacking: Callable[[list[str]], list[str]]) -> list[int]:
+    """Those of the places that the header cannot do without. Whole ranges are judged at once, as it may be long."""
+    absent = lacking(header[: places.start] + header[places.stop :])
+    if not absent or len(places) == 1:
+        return list(places) if absent else []
+    if sorted(absent) == sorted(header[places.start : places.stop]):
+        return list(places)
+    half = len(places) // 2
+    return _needed(header, places[:half], lacking) + _needed(header, places[half:], lacking)
+
+
 def _convert(cell: Cell, kind: Kind, decimal: str | None) -> str | int | float | None:
+    if isinstance(cell, Formula):
+        raise ValueError("is a formula without a stored value. Open the file in a spreadsheet, and save it there.")
     if kind == "real" and not isinstance(cell, str):
         return float(cell)
     cell = str(cell)
