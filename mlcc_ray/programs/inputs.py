@@ -14,17 +14,20 @@ MOST_BYTES = 100 * 2**20
 """Of all inputs together, which travel to every worker and are written for every evaluation."""
 PLACEHOLDER = re.compile(r"\{\{([^{}:\n]+)(?::([^{}\n]*))?\}\}")
 """``{{name}}`` or ``{{name:format}}``."""
+_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0*([1-9]\d*)")
+"""The start of a format that has a width."""
 _LIKE_A_NAME = re.compile(r"[^\W\d][\w.\[\] -]*")
 """Around this, double braces are a mistake if there is no such parameter. Around ``1, 2`` they are just text."""
 
 
 class Input(NamedTuple):
-    content: str | bytes
-    """Text for a template."""
+    content: str | bytes | None
+    """Text for a template, and None for an empty folder."""
     executable: bool
 
     def write(self, path: Path, params: Mapping[str, Any]) -> None:
-        content = self.content
+        if (content := self.content) is None:
+            return path.mkdir(parents=True, exist_ok=True)
         if isinstance(content, str):
             content = filled(content, params).encode("utf-8", "surrogateescape")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -59,12 +62,35 @@ def used_names(where: str, text: str, params: Mapping[str, Any]) -> set[str]:
     return names
 
 
+def format_misfits(text: str, lower: Mapping[str, Any], upper: Mapping[str, Any]) -> Iterator[str]:
+    """A sentence for each format in ``text`` that cannot write all the numbers between its parameter's bounds."""
+    for found in PLACEHOLDER.finditer(text):
+        name, style = found[1].strip(), (found[2] or "").strip()
+        bounds = [lower.get(name), upper.get(name)]
+        if not style or not all(type(bound) in (int, float) for bound in bounds):
+            continue
+        words = [_written(found, params) for params in (lower, upper)]
+        if (width := _WIDTH.match(style)) and len(longest := max(words, key=len)) > int(width[1]):
+            yield f"{found[0]} writes {longest}, which overflows its field of {width[1]}. Widen it, or drop digits."
+        elif bounds[0] != bounds[1] and words[0] == words[1]:
+            yield f"{found[0]} writes every value of {name} as {words[0].strip()}. Use a format such as .6e."
+        elif lost := [bound for bound, word in zip(bounds, words, strict=True) if bound and _is_zero(word)]:
+            yield f"{found[0]} writes {name}={lost[0]:g} as 0. Use a format such as .6e."
+
+
+def _is_zero(word: str) -> bool:
+    return bool(re.fullmatch(r"\s*[-+]?0*\.?0*\s*", word))
+
+
 def read_inputs(base: Path, templates: Any, files: Any) -> dict[str, Input]:
     """Each input by its name in the program's folder. Relative paths start at ``base``."""
     inputs: dict[str, Input] = {}
     size = 0
     for argument, given in (("templates", templates), ("files", files)):
         for name, path in _sources(base, argument, given):
+            if path.is_dir():
+                inputs[name] = Input(None, False)
+                continue
             if name in inputs:
                 raise ValueError(f"{argument} has {name!r}, which is among the inputs already. List each file once.")
             if (size := size + path.stat().st_size) > MOST_BYTES:
@@ -108,11 +134,21 @@ def _sources(base: Path, argument: str, given: Any) -> Iterator[tuple[str, Path]
             hint = nearest(path.name, others) or f" Give the path of a file, from {base}."
             raise FileNotFoundError(f"{argument} has {relative[:80]!r}, which does not exist.{hint}")
         name = inner_name(argument, name or (relative if is_inner(relative) else path.resolve().name))
-        if not path.is_dir():
+        yield from _walk(name, path, ())
+
+
+def _walk(name: str, path: Path, above: tuple[Path, ...]) -> Iterator[tuple[str, Path]]:
+    """The files and empty folders at ``path``. Links are followed, unless they lead back to a folder above."""
+    if not path.is_dir():
+        yield name, path
+    elif not any(folder.is_relative_to(path.resolve()) for folder in above):
+        inside = [
+            one for one in sorted(path.iterdir()) if one.name != "__pycache__" and (one.is_file() or one.is_dir())
+        ]
+        if not inside:
             yield name, path
-        for one in sorted(path.rglob("*")):
-            if one.is_file() and "__pycache__" not in one.parts:
-                yield f"{name}/{one.relative_to(path).as_posix()}", one
+        for one in inside:
+            yield from _walk(f"{name}/{one.name}", one, (*above, path.resolve()))
 
 
 def _text(content: bytes, path: Path) -> str:

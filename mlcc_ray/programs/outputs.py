@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 from collections import deque
 from collections.abc import Mapping
@@ -9,12 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from mlcc_ray.core.returned import KEYS, check_keys
+from mlcc_ray.programs.process_guard import STDOUT
 from mlcc_ray.tables.sheets import decode_text
 
 MOST_BYTES = 32 * 2**20
 """Of a longer output, only the end is read."""
+_LONG_AGO = 10**9
+"""The time of modification that marks a file as untouched by the program. Every file system can store it."""
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))")
 """Where Fortran writes 1.0D+03, or 1.0-100 with no letter at all."""
+_WHOLE_PART, _MANTISSA = re.compile(r"[-+]?\d+"), re.compile(r"[-+]?(?:\d+\.\d*|\.\d+)")
+_EXPONENT = r"[dDeE][-+]?\d+"
+_AFTER_WHOLE_PART = re.compile(rf"[.,]\d+(?:{_EXPONENT})?|\.?{_EXPONENT}")
+_AFTER_MANTISSA = re.compile(rf"{_EXPONENT}|[-+]\d{{3}}(?![\d.])")
+"""How a number goes on after each of those two beginnings."""
 
 
 class NoResult(Exception):
@@ -34,11 +43,22 @@ def checked_patterns(pattern: Any) -> dict[str, Any] | None:
     return patterns
 
 
-def read_output(path: Path, patterns: dict[str, Any] | None) -> Any:
-    """A number or a dict, as an objective returns them."""
+def earlier_output(path: Path) -> bytes | None:
+    """The content of an output file that came with the inputs, if any. It is backdated, so that any writing shows."""
     if not path.is_file():
+        return None
+    os.utime(path, (_LONG_AGO, _LONG_AGO))
+    return path.read_bytes()
+
+
+def read_output(path: Path, patterns: dict[str, Any] | None, earlier: bytes | None = None) -> Any:
+    """A number or a dict, as an objective returns them.
+
+    ``earlier`` is what `earlier_output` found before the program ran. Only what the program wrote is read.
+    """
+    if not path.is_file() or (earlier is not None and path.stat().st_mtime == _LONG_AGO):
         raise NoResult(f"did not write {path.name}")
-    text = end_of(path, MOST_BYTES).strip()
+    text = end_of(path, MOST_BYTES, _appended_from(path, earlier or b"")).strip()
     if patterns is not None:
         return {key: _found(key, one, text, key in KEYS) for key, one in patterns.items()}
     last_line = text.rpartition("\n")[2]
@@ -48,13 +68,24 @@ def read_output(path: Path, patterns: dict[str, Any] | None) -> Any:
         with contextlib.suppress(ValueError, RecursionError):
             if isinstance(found := json.loads(candidate), dict):
                 return found
-    raise NoResult("wrote no number or JSON object at the end of its output" if text else "wrote no output")
+    raise NoResult("wrote no number or JSON object at the end of its output" if text else _nothing_in(path))
 
 
-def end_of(path: Path, size: int) -> str:
-    """The text of about the last ``size`` bytes."""
+def _nothing_in(path: Path) -> str:
+    return "wrote no output" if path.name == STDOUT else f"wrote no output to {path.name}"
+
+
+def _appended_from(path: Path, earlier: bytes) -> int:
+    """Where the new lines begin, if the file has grown by some after the earlier ones, and otherwise 0."""
     with open(path, "rb") as file:
-        file.seek(max(0, file.seek(0, 2) - size) // 4 * 4)
+        has_grown = earlier.endswith(b"\n") and file.read(len(earlier)) == earlier and file.read(1)
+    return len(earlier) if has_grown else 0
+
+
+def end_of(path: Path, size: int, start: int = 0) -> str:
+    """The text of about the last ``size`` bytes, but nothing before ``start``."""
+    with open(path, "rb") as file:
+        file.seek(max(start, (file.seek(0, 2) - size) // 4 * 4))
         content = file.read()
     try:
         text = decode_text(content, None, path.name).encode("utf-8", "replace").decode()
@@ -93,7 +124,7 @@ def _found(key: str, pattern: Any, text: str, needed: bool) -> Any:
     if isinstance(pattern, list):
         return [_found(key, one, text, needed) for one in pattern]
     last = deque(pattern.finditer(text), maxlen=1)
-    word = last[0][key if key in pattern.groupindex else 1] if last else None
+    word = _whole_word(last[0], key if key in pattern.groupindex else 1) if last else None
     try:
         return _number(word or "")
     except ValueError:
@@ -101,6 +132,17 @@ def _found(key: str, pattern: Any, text: str, needed: bool) -> Any:
             return word
         held = "nothing" if word is None else f"{word[:40]!r}, which is not a number,"
         raise NoResult(f"wrote {held} for the pattern '{pattern.pattern}'") from None
+
+
+def _whole_word(match: re.Match[str], group: str | int) -> str | None:
+    """The group's text, with the rest of a number in whose middle the whole pattern ends."""
+    word = match[group]
+    if word is None or match.end(group) < match.end():
+        return word
+    for beginning, rest in ((_WHOLE_PART, _AFTER_WHOLE_PART), (_MANTISSA, _AFTER_MANTISSA)):
+        if beginning.fullmatch(word.lstrip()) and (more := rest.match(match.string, match.end())):
+            return word + more[0]
+    return word
 
 
 def _number(word: str) -> float:

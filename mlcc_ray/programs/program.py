@@ -23,8 +23,8 @@ from mlcc_ray._support.content import digest
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core.returned import FailedEvaluation, read_returned
 from mlcc_ray.programs import process_guard
-from mlcc_ray.programs.inputs import PLACEHOLDER, filled, inner_name, is_inner, read_inputs, used_names
-from mlcc_ray.programs.outputs import NoResult, checked_patterns, end_of, read_output
+from mlcc_ray.programs.inputs import PLACEHOLDER, filled, format_misfits, inner_name, is_inner, read_inputs, used_names
+from mlcc_ray.programs.outputs import NoResult, checked_patterns, earlier_output, end_of, read_output
 from mlcc_ray.space.box import Space
 from mlcc_ray.space.names import is_fixed, numbered
 
@@ -34,6 +34,10 @@ Paths = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SHELL_WORDS = {"<", ">", ">>", "|", "&&", "2>&1"}
 _SHOWN_BYTES, _SHOWN_LINES = 1000, 8
+_TERMINATED = (-signal.SIGTERM, 128 + signal.SIGTERM)
+"""The exit codes after SIGTERM, of the program itself and of a shell around it."""
+_SIGNAL_DELAY = 2.0
+"""The seconds by which a scheduler's signal may reach the run later than the program."""
 
 
 class ProgramError(FailedEvaluation):
@@ -68,14 +72,17 @@ class Program:
         the name in the folder to the path. They are read once, now, and travel with this object. They lose a
         byte-order mark and Windows line ends, and UTF-16 becomes UTF-8.
     files
-        Likewise, files or folders that are copied as they are. With the templates, they may take 100 MiB.
+        Likewise, files or folders that are copied as they are, with what their links lead to. With the templates,
+        they may take 100 MiB.
     stdin
         Which of these files is the program's standard input.
     output
         The file that the result is read from. By default, the standard output. Its last 32 MiB are read.
+        If it is also among the inputs, only what the program writes to it counts.
     pattern
         A regular expression whose first group is the value, in its last match. Or a dict of them, shaped like
         the dict that an objective may return. Without it, the output must end in a number or a JSON object.
+        If a pattern ends before a number's fraction or exponent, the whole number is read.
     timeout
         Seconds after which the program, and every process that it started, is ended.
     folder
@@ -120,7 +127,7 @@ class Program:
         self._keep_failed = whole_number("keep_failed", keep_failed, 0)
         self._content: dict[str, Any] = {"command": tuple(words), "stdin": self._stdin, "output": self._output}
         self._content |= {"pattern": self._patterns} | {
-            f"file {name}": one.content for name, one in self._inputs.items()
+            f"file {name}": one.content for name, one in self._inputs.items() if one.content is not None
         }
         """All that decides the values, for a checkpoint to compare."""
         self._prefix = f"mlcc-ray-{digest(self._content).text[:8]}-"
@@ -136,31 +143,49 @@ class Program:
         try:
             for name, one in self._inputs.items():
                 one.write(folder / name, params)
+            earlier = earlier_output(folder / self._output)
+            code = _run([filled(word, params) for word in self._command], folder, self._stdin, self._timeout)
+            if (
+                code in _TERMINATED
+            ):  # If the whole job is being ended, this point must be repeated, not stored as failed.
+                time.sleep(_SIGNAL_DELAY)
             try:
-                return self._result(
-                    folder, _run([filled(w, params) for w in self._command], folder, self._stdin, self._timeout)
-                )
+                return self._result(folder, code, earlier)
             except NoResult as trouble:
-                text = f"{Path(self._command[0]).name} {trouble}.{_last_words(folder)}"
+                ends = _last_words(folder)
+                if code == 0 and self._output != process_guard.STDOUT:
+                    output = _quoted_end(folder / self._output, f"The file {self._output}")
+                    ends = "\n".join(filter(None, [output, ends]))
+                text = f"{Path(self._command[0]).name} {trouble}.{ends}"
                 raise ProgramError(text + self._keep(folder, prefix, f"{params}\n{text}\n")) from None
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
     def _prepared(self, space: Space, timeout: float) -> "Program":
-        """A copy for one run. Refuses a placeholder that fits no parameter, and warns of a parameter that has none."""
+        """A copy for one run. Refuses a placeholder that fits no parameter.
+
+        It warns of a parameter that has no placeholder, and of a format that does not fit its parameter's bounds.
+        """
         params = space.params(space.decode(space.lower))
         kinds = {} if space.parameters is None else space.parameters.kinds
         used = self._names_used(params) | {name for name, kind in kinds.items() if is_fixed(kind)}
         if unused := [name for name in params if name not in used]:
             warn(f"The program never sees {', '.join(unused)}. Write {{{{{unused[0]}}}}} in its command or a template.")
+        upper = space.params(space.decode(space.upper))
+        for where, text in self._texts():
+            for misfit in dict.fromkeys(format_misfits(text, params, upper)):
+                warn(f"In {where}, {misfit}")
         program = copy.copy(self)
         program._timeout = min(self._timeout, timeout)
         return program
 
+    def _texts(self) -> list[tuple[str, str]]:
+        """All that may hold placeholders, each with its name."""
+        templates = [(name, one.content) for name, one in self._inputs.items() if isinstance(one.content, str)]
+        return [("command", word) for word in self._command] + templates
+
     def _names_used(self, params: Mapping[str, Any]) -> set[str]:
-        texts = [("command", word) for word in self._command]
-        texts += [(name, one.content) for name, one in self._inputs.items() if isinstance(one.content, str)]
-        return {name for where, text in texts for name in used_names(where, text, params)}
+        return {name for where, text in self._texts() for name in used_names(where, text, params)}
 
     def _reachable(self, base: Path, word: str, is_program: bool) -> str:
         """``word`` such that a file which it names is found from the program's folder."""
@@ -183,12 +208,12 @@ class Program:
                 return Path(tempfile.mkdtemp(prefix="running-", dir=self._folder)), ""
         return Path(tempfile.mkdtemp(prefix=f"{self._prefix}running-")), self._prefix
 
-    def _result(self, folder: Path, code: int | None) -> Any:
+    def _result(self, folder: Path, code: int | None, earlier: bytes | None) -> Any:
         if code is None:
             raise NoResult(f"was ended after the timeout of {self._timeout:g} s")
         if code:
             raise NoResult(f"exited with code {code}" if code > 0 else f"was killed: {signal.strsignal(-code)}")
-        returned = read_output(folder / self._output, self._patterns)
+        returned = read_output(folder / self._output, self._patterns, earlier)
         try:
             value = read_returned(returned)[0]
         except TypeError as error:
@@ -237,12 +262,14 @@ def _run(command: list[str], folder: Path, stdin: str | None, timeout: float) ->
 
 
 def _last_words(folder: Path) -> str:
-    for name, what in ((process_guard.STDERR, "error output"), (process_guard.STDOUT, "output")):
-        if (folder / name).is_file() and (text := end_of(folder / name, _SHOWN_BYTES).strip()):
-            return "\n".join(
-                [f" Its {what} ends:", *[line for line in text.split("\n") if line.strip()][-_SHOWN_LINES:]]
-            )
-    return ""
+    errors = _quoted_end(folder / process_guard.STDERR, "Its error output")
+    return errors or _quoted_end(folder / process_guard.STDOUT, "Its output")
+
+
+def _quoted_end(path: Path, what: str) -> str:
+    """The last lines of a file under a heading, or nothing if it has none."""
+    lines = [line for line in end_of(path, _SHOWN_BYTES).strip().split("\n") if line.strip()] if path.is_file() else []
+    return "\n".join([f" {what} ends:", *lines[-_SHOWN_LINES:]]) if lines else ""
 
 
 def _checked_command(command: Any) -> list[str]:
