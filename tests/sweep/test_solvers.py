@@ -10,7 +10,7 @@ from sweep_support import BOX, problem, results, sphere
 
 import mlcc_ray
 from mlcc_ray import Solver
-from mlcc_ray.experiments.solvers.ready import READY
+from mlcc_ray.experiments.solvers.ready import READY, Ready
 from mlcc_ray.experiments.sweeps.curve import Curve
 from mlcc_ray.problems import Problem
 
@@ -145,6 +145,25 @@ def test_a_ready_solver_spends_its_budget_gets_somewhere_and_repeats_itself(swee
     first, again = (results(sweep(name, max_evals=600, out=tmp_path / folder)) for folder in "ab")
     assert first == again
     assert first[0]["nfev"] == 600 and first[0]["error"] < first[0]["checkpoint_errors"][0]
+
+
+@pytest.mark.parametrize("name", [name for name in READY if name not in ("pygmo-sga", "pygmo-gaco", "pygmo-gwo")])
+def test_no_tolerance_keeps_a_ready_solver_from_solving_the_sphere(sweep, name):
+    """The three that are left out have no tolerance, and converge slowly by their nature."""
+    pytest.importorskip(READY[name].package)
+    solvable = Problem(sphere, [(-4, 6)] * 2, optimum=0, vectorized=True)
+    assert (
+        sweep(name, problems=solvable, max_evals=40_000 if name == "pygmo-ihs" else 10_000)["error"][0].as_py() <= 1e-8
+    )
+
+
+def test_runs_with_pygmos_own_tolerances_are_not_pooled_with_new_ones(sweep, monkeypatch):
+    pytest.importorskip("pygmo")
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Ready, "describe", lambda solver: {"solver": solver.name})
+        sweep("pygmo-de")
+    with pytest.raises(ValueError, match="pygmo-de"):
+        sweep("pygmo-de", runs=2)
 
 
 @pytest.mark.parametrize("name", ["shade", *(name for name in READY if READY[name].takes_constraints)])

@@ -9,8 +9,9 @@
     minionpy's winners of the CEC competitions and their kin. They take no constraints, and RDEx at times leaves
     the box.
 ``pygmo-sade``, ``pygmo-de1220``, ``pygmo-cmaes``, ...
-    pygmo's methods, with 5 D members but at least 20, and a fresh population whenever one stops. Only ``pygmo-ihs``
-    and ``pygmo-gaco`` take constraints; the latter has a kernel of 20 and the oracle 1e9.
+    pygmo's methods, with 5 D members but at least 20, and a fresh population whenever one stops. Their tolerances
+    are 1e-14 instead of 1e-6, which would stop them short of an error of 1e-8. Only ``pygmo-ihs`` and ``pygmo-gaco``
+    take constraints; the latter has a kernel of 20 and the oracle 1e9.
 
 They get 1e300 in place of a value that is not finite. A missing package is named before any run starts.
 """
@@ -28,6 +29,7 @@ from mlcc_ray._support.types import Floats
 from mlcc_ray.experiments.solvers.solver import Solver
 
 _FAILED = 1e300  # These libraries have no notion of a point without a value.
+_TOLERANCES = {"ftol": 1e-14, "xtol": 1e-14}
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,9 @@ class Ready(Solver):
     takes_constraints: bool = True
 
     def describe(self) -> dict[str, Any]:
-        return {"solver": self.name}
+        """It includes the settings that have changed since a release, so that earlier runs are not pooled with new."""
+        options = self.solve.options if isinstance(self.solve, _Pygmo) else {}
+        return {"solver": self.name} | {name: options[name] for name in _TOLERANCES if name in options}
 
 
 def _finite(func: Callable[[Any], Any], x: Any) -> Any:
@@ -154,8 +158,9 @@ _MINION = {
     "abc": _Minion("ABC"),
 }
 _PYGMO = {
-    **{name.replace("_", "-"): _Pygmo(name) for name in ("de", "sade", "de1220", "pso", "sga", "gwo", "bee_colony")},
-    **{name: _Pygmo(name, {"force_bounds": True}) for name in ("cmaes", "xnes")},
+    **{name: _Pygmo(name, _TOLERANCES) for name in ("de", "sade", "de1220")},
+    **{name.replace("_", "-"): _Pygmo(name) for name in ("pso", "sga", "gwo", "bee_colony")},
+    **{name: _Pygmo(name, {"force_bounds": True, **_TOLERANCES}) for name in ("cmaes", "xnes")},
     "gaco": _Pygmo("gaco", {"ker": 20, "oracle": 1e9}),
     "ihs": _Pygmo("ihs", stepwise=True),
 }
