@@ -66,6 +66,7 @@ def summarise(
         result.standard_error = np.nan
     if estimate is not None:
         result.update(estimate._asdict(), x=settings.space.decode(estimate.x))
+        result.constraint_misses = _mean_misses(ledger, estimate.x)
     if settings.maximize:
         result.update(fun=-result.fun, population_energies=-result.population_energies)
         result.history["best"] *= -1
@@ -77,6 +78,16 @@ def _misses(ledger: Ledger, best: Evaluated | None) -> Floats:
     if best is None or best.constraints is None or (stated := ledger.schema.constraints) is None:
         return np.empty(0)
     return misses(stated.filled(best.constraints_as(stated), best.failed)[0], *stated.limits())
+
+
+def _mean_misses(ledger: Ledger, point: Floats) -> Floats:
+    """By how much a noisy run's answer misses each constraint, on average over its evaluations."""
+    record, stated = ledger.record, ledger.schema.constraints
+    if stated is None:
+        return np.empty(0)
+    draws = record.constraints[(record.points == point).all(axis=1) & (record.values < np.inf)]
+    own = misses(draws, *stated.first(draws.shape[1]).limits())
+    return own.mean(axis=0) if len(own) else np.full(draws.shape[1], np.nan)
 
 
 def name_point(result: Summary, parameters: Parameters | None) -> None:

@@ -77,7 +77,11 @@ class Saved:
 
     def check(self, settings: Settings, problem: Mapping[str, Any] | None = None) -> Settings:
         """Refuse other settings or another problem. Returns ``settings`` with what the caller left to the file."""
-        left = [*settings.defaults, *(("known", "known_digest", "x0") if self.settings["known"] else ())]
+        left = list(settings.defaults)
+        if self.settings["known"]:  # The stored x0 is the user's own, followed by known points.
+            given, stored = settings.x0, self.settings["x0"]
+            is_same = given is None or (stored is not None and np.array_equal(given, stored[: len(given)]))
+            left += ["known", "known_digest", *["x0"] * is_same]
         settings = dataclasses.replace(settings, **{key: self.settings[key] for key in left})
         pairs = [(key, self.settings[key], new) for key, new in _describe(settings).items() if key not in _FREE]
         if problem is not None and self.problem is not None:

@@ -8,10 +8,12 @@ evaluated again while ``result.evaluations`` has room for it, unless the run is 
 knew at the start, and warns if it is resumed with other rows.
 
 - Rows outside the bounds, with an option that is not offered, or with an empty cell for a returned constraint are left
-  out, with a warning. So are the worse ones, if the rows would take over half of that room.
+  out, with a warning. So are those whose column ``state``, ``status`` or ``trial_status`` says that they did not
+  finish, and the worse ones if the rows would take over half of that room.
+- A run's result or log is refused if that run varied a parameter which this one lacks.
 - Of a point that occurs twice the first value counts, with a warning if they differ. In a noisy run both count.
-- Without the columns ``g0``, ``g1``, ..., the functions of ``constraints=`` are called for each row. With them, they
-  are called once as a check.
+- The functions of ``constraints=`` are called for each row, as they may have changed. The values and the constraints
+  that the objective returned are taken on trust, so leave out rows that stem from another objective.
 - Without the columns of the constraints that the objective returns, the first evaluation raises an error.
 """
 
@@ -36,11 +38,14 @@ from mlcc_ray.space.names import Parameters, cells, is_fixed
 from mlcc_ray.space.parameters import Choice, Integer, Parameter
 from mlcc_ray.storage.sources import KnownTable, read_source
 from mlcc_ray.storage.table import CONSTRAINT, OWN, constraint_columns, limits_of, output_key, parameter_columns
-from mlcc_ray.tables import Kind
+from mlcc_ray.tables import Kind, column_name
 
 _DIGITS = 1e-14
 """A spreadsheet keeps 15 digits, so a number that is beyond a bound by this share of it is on that bound."""
 _FAULTS = {Choice: "is not one of the options", Integer: "is not a whole number within the bounds"}
+_STATE_COLUMNS = ("state", "status", "trial_status")
+_UNFINISHED = {"pruned", "abandoned", "early_stopped", "fail", "failed", "crashed", "timeout", "running", "waiting"}
+"""What other tools call a trial whose value, if it has one, is not final."""
 
 
 def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evaluated | None, str]:
@@ -52,10 +57,11 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     source = read_source(given, {name: _cell_kind(kind) for name, kind in kinds.items()} | {"value": "real"}, required)
     if not source.columns.get("value"):
         return None, ""
+    _refuse_further_parameters(source, kinds)
     source = _spread(source, kinds)
     values = _numbers(source, "value")
     entries = np.column_stack([_entries(source, name, kind) for name, kind in kinds.items()])
-    faults: dict[int, str] = {}
+    faults = _unfinished(source, kinds, values)
     for (name, kind), own in zip(kinds.items(), entries.T, strict=True):
         fault = _FAULTS.get(type(kind), "is outside the bounds")
         for row in np.flatnonzero(np.isnan(own)).tolist():
@@ -84,6 +90,28 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     known = _fitting(known if settings.noisy else _each_once(known), settings)
     known.ids = np.arange(-len(known), 0)
     return known, digest
+
+
+def _refuse_further_parameters(source: KnownTable, kinds: dict[str, Parameter]) -> None:
+    """The values of a run that varied another parameter are not those of this run's points."""
+    ours = set(map(column_name, kinds))
+    for name in parameter_columns(source.about) if source.about is not None else ():
+        if column_name(name) not in ours and len(set(map(repr, source.columns.get(name, ())))) > 1:
+            raise ValueError(
+                f"{source.label} stems from a run that varied {name!r}, which this run lacks. Add that parameter, "
+                "or pass only the rows that have its present value."
+            )
+
+
+def _unfinished(source: KnownTable, kinds: dict[str, Parameter], values: Floats) -> dict[int, str]:
+    """The rows with a value that their table disowns. In a run's own table, such columns are side outputs."""
+    names = [name for name in source.columns if name not in kinds and column_name(name) in _STATE_COLUMNS]
+    return {
+        row: f"{name} is {cell}"
+        for name in (names if source.about is None else ())
+        for row, cell in enumerate(source.columns[name])
+        if str(getattr(cell, "name", cell)).casefold() in _UNFINISHED and math.isfinite(values[row])
+    }
 
 
 def _recorded(source: KnownTable, name: str, rows: list[int], is_usable: Any, default: Any) -> list[Any]:
@@ -237,29 +265,23 @@ def _constraints(
 ) -> list[ConstraintValues | None]:
     """The values of each row's constraints. Rows that lack a value go to ``faults``."""
     found = [match for name in source.columns if name not in kinds and (match := CONSTRAINT.fullmatch(name))]
-    found.sort(key=lambda m: (m[2] or "", int(index) if (index := m[1] or m[3]).isdecimal() else 0))
+    if source.about is None:  # A run's own table has them in the order in which its objective returns them.
+        found.sort(key=lambda m: (m[2] or "", int(index) if (index := m[1] or m[3]).isdecimal() else 0))
     given, labels = [m[0] for m in found if m[1]], tuple(m[0] for m in found if m[2])
     rows = [row for row in np.flatnonzero(valued).tolist() if row not in faults]
     values: list[ConstraintValues | None] = [None] * len(valued)
 
-    def add(names: Any, constraint_set: ConstraintSet, fallback: Any = None) -> None:
+    def add(names: Any, constraint_set: ConstraintSet) -> None:
         columns = np.column_stack([_numbers(source, name) for name in names])
         for row in rows:
             own, earlier = (constraint_set, columns[row]), values[row]
-            if (empty := np.isnan(columns[row])).any() and fallback:
-                own = fallback(entries[row])
-            elif empty.any():
+            if (empty := np.isnan(columns[row])).any():
                 faults.setdefault(row, f"{names[empty.argmax()]} is empty")
             values[row] = own if earlier is None else (union(earlier[0], own[0]), np.append(earlier[1], own[1]))
 
-    if constraints and rows:  # One call gives their limits, and shows whether the columns are of these functions.
-        probe = constraints(entries[rows[0]])
-        cached = [_numbers(source, name)[rows[0]] for name in given]
-        if given and len(cached) == len(probe[1]) and np.allclose(cached, probe[1], rtol=1e-9, atol=0):
-            add(given, probe[0], constraints)
-        else:
-            for row in rows:
-                values[row] = probe if row == rows[0] else constraints(entries[row])
+    if constraints:
+        for row in rows:
+            values[row] = constraints(entries[row])
     elif constraints is None and given:
         if source.about is not None and constraint_columns(source.about)[: len(given)] == given:
             add(given, ConstraintSet.numbered(*(ends[: len(given)] for ends in limits_of(source.about, "stated"))))

@@ -54,6 +54,8 @@ def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]
     about = about_table(given.schema) if isinstance(given, pa.Table) else None
     columns = _columns(given)
     names = [name(str(key)) for key in columns]
+    if about is not None:  # In a run's own table, a name that differs in case from one of ours is a side output.
+        names = [new if new in kinds and new not in columns else key for key, new in zip(columns, names, strict=True)]
     if twice := [one for one, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{label} has two columns {twice[0]!r}. Rename or remove one.")
     present = set(names)

@@ -124,3 +124,12 @@ def test_the_finalists_come_from_the_best_searches_and_the_best_of_them_is_measu
 def test_a_run_too_long_for_its_record_still_ends_in_a_measurement(monkeypatch):
     monkeypatch.setattr("mlcc_ray.core.record.MOST_BYTES", 500 * 60)
     assert solve("jade").standard_error < 0.2
+
+
+@pytest.mark.parametrize("batches", [5, None])
+def test_the_misses_are_those_of_the_answer_and_not_of_the_luckiest_draw(batches):
+    rng, optimizer = np.random.default_rng(0), Optimizer(BOX, max_evals=300, noisy=True, equality_tolerance=2, seed=0)
+    while not optimizer.done and (batches is None or (batches := batches - 1) >= 0):
+        optimizer.tell([{"value": x @ x + rng.normal(), "equalities": [x[0] - 1]} for x in optimizer.ask()])
+    result = optimizer.result()
+    assert result.constraint_misses == pytest.approx([abs(result.x[0] - 1)])

@@ -10,7 +10,7 @@ from log_support import BOUNDS, STUDY, rows, simulate, study, told
 from running import BOX, SMALL, assert_same, sphere
 from scipy.optimize import NonlinearConstraint
 
-from mlcc_ray import Choice, Integer, Optimizer, run
+from mlcc_ray import CheckpointError, Choice, Integer, Optimizer, run
 from mlcc_ray.core import record
 from mlcc_ray.storage.log import Log
 
@@ -121,7 +121,7 @@ def test_of_more_rows_than_fit_the_best_are_used(monkeypatch):
     assert len(told(optimizer, sphere)) == 203
 
 
-def test_constraint_functions_are_called_only_for_rows_that_lack_their_values():
+def test_constraint_functions_are_called_for_every_row_whatever_the_table_holds():
     def reach(x):
         calls.append(x)
         return x[0]
@@ -130,10 +130,10 @@ def test_constraint_functions_are_called_only_for_rows_that_lack_their_values():
     earlier = run(sphere, BOX, **options)
     table = earlier.evaluations
     stale = table.drop_columns("g0").append_column("g0", [[1.5] * 203])
-    for known, count in ((table, 1), (table.drop_columns("g0"), 203), (stale, 203)):
+    for known in (table, table.drop_columns("g0"), stale):
         calls.clear()
         assert run(sphere, BOX, known=known, max_time=0, **options).fun == earlier.fun >= 1
-        assert len(calls) == count
+        assert len(calls) == 203
     assert Optimizer(BOX, known=earlier).result().fun == earlier.fun
 
 
@@ -196,3 +196,47 @@ def test_one_file_as_log_and_as_known_grows_from_run_to_run(name, tmp_path):
     points = [tuple(row[name] for name in BOUNDS) for row in rows(table)]
     assert not set(points[:90]) & set(points[90:])
     assert optimizer.result().fun >= first.fun
+
+
+def test_a_constraint_function_that_has_changed_for_some_rows_judges_them_anew():
+    rows = {"x0": [4.0, 0.0], "value": [16.0, 0.0], "g0": [-1.0, -1.0]}
+    result = run(sphere, [(0, 5)], known=rows, constraints=lambda x: max(-1, 2 - x[0]), max_time=0, backend="inline")
+    assert result.fun == 16
+
+
+@pytest.mark.parametrize(("column", "word"), [("state", "PRUNED"), ("Trial_Status", "abandoned"), ("status", "failed")])
+def test_the_value_of_a_trial_that_did_not_finish_is_left_out(column, word):
+    known = {"a": [1, 2], "b": [1, 2], "value": [5, 0], column: ["COMPLETE", word]}
+    with pytest.warns(UserWarning, match=f"row 1: {column} is {word}"):
+        assert Optimizer(PLANE, known=known).result().fun == 5
+
+
+@pytest.mark.parametrize("gain", [(0, 1), (1, 1)])
+def test_the_rows_of_a_run_that_varied_a_further_parameter_are_refused(gain):
+    earlier = run(lambda p: sum(p.values()), PLANE | {"gain": gain}, "shade", max_evals=9, seed=0, backend="inline")
+    if gain == (1, 1):
+        assert Optimizer(PLANE, known=earlier).result().fun == earlier.fun
+    else:
+        with pytest.raises(ValueError, match="varied 'gain'"):
+            Optimizer(PLANE, known=earlier)
+
+
+@pytest.mark.parametrize("source", ["result", "run.csv", "run.parquet"])
+@pytest.mark.parametrize("output", ["A", "Error", "VALUE", "G0", "state"])
+def test_a_runs_own_rows_are_accepted_whatever_its_outputs_and_constraints_are_called(source, output, tmp_path):
+    def objective(p):
+        return {"value": p["a"], output: "failed", "constraints": {"100": 1 - p["a"], "b": -1, "50": p["b"] - 9}}
+
+    options, log = {"max_evals": 9, "backend": "inline"}, None if source == "result" else tmp_path / source
+    earlier = run(objective, PLANE, "shade", seed=0, log=log, **options)
+    again = run(objective, PLANE, "shade", seed=1, known=log or earlier, **options)
+    assert again.fun <= earlier.fun and again.evaluations.column_names == earlier.evaluations.column_names
+    assert len(again.evaluations) == 18
+
+
+def test_known_rows_do_not_hide_another_x0_from_a_checkpoint(tmp_path):
+    options = {"known": {"x0": [3], "value": [9]}, "checkpoint": tmp_path / "run.ckpt", "backend": "inline"}
+    run(sphere, [(0, 5)], "shade", x0=[1], max_evals=9, **options)
+    assert run(sphere, [(0, 5)], "shade", x0=[1], max_evals=12, **options).nfev == 12
+    with pytest.raises(CheckpointError, match="differs in x0"):
+        run(sphere, [(0, 5)], "shade", x0=[2], max_evals=15, **options)
