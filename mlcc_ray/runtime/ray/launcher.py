@@ -11,11 +11,14 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from time import monotonic
 
 from mlcc_ray.runtime.ray import private
 from mlcc_ray.runtime.ray.folder import remove_unless_kept, session_folder
 
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import main; main(*sys.argv[1:3])"
+START_SECONDS = 300.0
+"""A launcher whose Ray is not running after this time is ended, and counts as failed."""
 
 
 class RayLauncher:
@@ -33,10 +36,14 @@ class RayLauncher:
             stderr=subprocess.DEVNULL,
             start_new_session=True,  # Out of reach of Ctrl-C, and in a group that can be ended as one.
         )
+        self.deadline = monotonic() + START_SECONDS
         private.at_exit(self._end)
 
     @property
     def has_failed(self) -> bool:
+        if self.process.poll() is None and monotonic() > self.deadline and self.address() is None:
+            _destroy(self.process.pid, None)
+            self.process.wait()
         return self.process.poll() is not None
 
     def address(self) -> str | None:
@@ -61,10 +68,12 @@ class RayLauncher:
 
 def main(folder: str, cpus: str) -> None:
     """Start Ray in the launcher process, and keep it running until standard input closes."""
-    place = Path(folder)
+    place, pipe = Path(folder), os.dup(0)
+    with open(os.devnull) as nothing:  # On Windows, a child hangs if it inherits a pipe that is being read.
+        os.dup2(nothing.fileno(), 0)
 
     def watch() -> None:
-        os.read(0, 1)
+        os.read(pipe, 1)
         _destroy(os.getpid(), place)
 
     watcher = threading.Thread(target=watch)
