@@ -3,12 +3,13 @@
 import random
 import signal
 import sys
+import time
 import warnings
 from pathlib import Path
 
 import psutil
 import pytest
-from running import start_script, wait_until
+from running import is_running, notes, start_script, wait_until
 
 from mlcc_ray import Integer, Optimizer, Program, Real, run
 from mlcc_ray.programs.outputs import NoResult, checked_patterns, read_output
@@ -110,14 +111,16 @@ def test_a_point_that_a_scheduler_ends_just_before_the_run_is_not_stored_as_fail
     script = """
 import mlcc_ray, pathlib, signal
 signal.signal(signal.SIGTERM, signal.default_int_handler)
-program = mlcc_ray.Program(["sh", "-c", ': > "$2"; sleep 60', "sh", "{{a}}", pathlib.Path("started").absolute()])
+program = mlcc_ray.Program(["sh", "-c", 'echo $$ > "$2"; exec sleep 60', "sh", "{{a}}", pathlib.Path("pid").absolute()])
 mlcc_ray.run(program, {"a": (0, 1)}, "shade", max_evals=20, checkpoint="run.ckpt", backend="inline")
 """
     job = start_script(tmp_path, script)
-    wait_until(Path("started").exists)
-    children = psutil.Process(job.pid).children(recursive=True)
-    next(child for child in children if child.name() == "sh").send_signal(signal.SIGTERM)
-    psutil.wait_procs([child for child in children if child.name() != "sh"], timeout=1)
+    wait_until(lambda: notes(Path("pid")))
+    program = psutil.Process(int(notes(Path("pid"))[0]))
+    guard = program.ppid()
+    program.send_signal(signal.SIGTERM)
+    wait_until(lambda: not is_running(guard))
+    time.sleep(0.2)
     job.terminate()
     job.wait()
     assert Optimizer.load("run.ckpt").result().nfev == 0
