@@ -67,6 +67,8 @@ def summarise(
     if estimate is not None:
         result.update(estimate._asdict(), x=settings.space.decode(estimate.x))
         result.constraint_misses = _mean_misses(ledger, estimate.x)
+    if result.success:
+        result.message += _tolerated_miss(ledger, result.constraint_misses)
     if settings.maximize:
         result.update(fun=-result.fun, population_energies=-result.population_energies)
         result.history["best"] *= -1
@@ -88,6 +90,15 @@ def _mean_misses(ledger: Ledger, point: Floats) -> Floats:
     draws = record.constraints[(record.points == point).all(axis=1) & (record.values < np.inf)]
     own = misses(draws, *stated.first(draws.shape[1]).limits())
     return own.mean(axis=0) if len(own) else np.full(draws.shape[1], np.nan)
+
+
+def _tolerated_miss(ledger: Ledger, missed: Floats) -> str:
+    """A sentence on the equality that a feasible answer misses most, if it misses any."""
+    if (stated := ledger.schema.constraints) is None or not (missed > 0).any():
+        return ""
+    worst = int(np.nanargmax(missed))
+    tolerance = ledger.limits.upper[worst] - stated.upper[worst]
+    return f" x misses {stated.names[worst]} by {missed[worst]:.3g}, where equality_tolerance allows {tolerance:.3g}."
 
 
 def name_point(result: Summary, parameters: Parameters | None) -> None:

@@ -143,3 +143,13 @@ def test_constraints_count_even_if_the_whole_first_population_fails():
 
     result = solve(late, algorithm="jade", population_size=20, on_error="skip")
     assert (result.success, result.failures) == (True, 25) and result.fun == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("offset", "said"), [(0.25, " x misses equalities[sum] by 0.25, where equality_tolerance allows 0.5."), (0, "")]
+)
+def test_the_message_gives_the_miss_that_a_tolerance_hides(offset, said):
+    optimizer = Optimizer([(0, 1)], "shade", max_evals=4, equality_tolerance=0.5, seed=0)
+    while not optimizer.done:
+        optimizer.tell([{"value": 1, "constraints": [-3], "equalities": {"sum": offset}} for _ in optimizer.ask()])
+    assert optimizer.result().message == f"The evaluation budget (max_evals) is spent.{said}"
