@@ -18,7 +18,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile with Numba on first use, and cache the machine code on disk under the kernel's fingerprint.
 
     Numba keeps its cache beside the source, or in the user's cache folder if the source is read-only.
-    With neither writable, each process compiles for itself. So it does if the disk is full or a file is damaged.
+    Each process compiles for itself if neither is writable, if the disk is full, or if a cached file is damaged.
     """
     options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
 
