@@ -109,7 +109,8 @@ def run(
     x0
         One point or several for the first population.
     target
-        Stop at the end of the generation that finds a feasible value this good.
+        Stop at the end of the generation that finds a feasible value this good. With ``noisy=True``, stop when the mean
+        of fresh evaluations at the chosen point is this good.
     max_time
         Seconds after which no evaluation is started; running ones finish. A wait for Ray before the first one does
         not count.
@@ -166,7 +167,8 @@ def run(
         By how much an equality may be missed, in its own unit: one number, or one for each. The default comes from
         the first population. For a limit other than 0, it is 1e-4 of the limit, or of the values' greatest distance
         from it if that is smaller. For a limit of 0, it is 1e-5 of how far the values reach on the shorter side, or
-        1e-8 of their median size if all lie on one side. ``result.constraint_misses`` has the real misses.
+        1e-8 of their median size if all lie on one side. The default shrinks whenever the best point misses the
+        equality by over 3e-4 of the size that its terms have there. ``result.constraint_misses`` has the real misses.
     noisy
         Say True if the same point gives different values. The result is then an estimate of the mean at ``x``,
         with a ``standard_error``.
@@ -178,9 +180,10 @@ def run(
     log
         A ``.csv`` or ``.parquet`` file that gets every evaluation while the run goes on. A resumed run goes on with it.
     known
-        Evaluations that are already paid for. They start the search, and are neither repeated nor counted. Pass a
-        result, a ``.csv``, ``.xlsx`` or ``.parquet`` file, an Arrow table, a pandas or Polars frame, a dict of columns
-        or a list of dicts.
+        Evaluations that are already paid for. They start the search, and are not counted. Pass a result, a ``.csv``,
+        ``.xlsx`` or ``.parquet`` file, an Arrow table, a pandas or Polars frame, a dict of columns or a list of dicts.
+        Only the best of them is ever evaluated again: if it still leads after a quarter of the budget, or after 100
+        evaluations. If its result has changed, you get a warning and the run goes on without the known rows.
 
     Returns
     -------
@@ -242,7 +245,8 @@ def run(
         )
         stack.enter_context(compiling.announced(progress is not False))
         display = stack.enter_context(contextlib.closing(open_display(progress, start.settings.max_evals)))
-        start = dataclasses.replace(start, settings=_without_objects(start.settings))
+        settings = dataclasses.replace(_without_objects(start.settings), checks_known=True)
+        start = dataclasses.replace(start, settings=settings)
         loop = _open_loop(stack, objective, start, options)
         mover = stack.enter_context(contextlib.closing(Mover(loop, start.settings, options)))
         return Driver(loop, mover, options, saver, writer, display, present).run()

@@ -66,7 +66,8 @@ class Optimizer:
     >>> opt.result().nfev
     2000
 
-    The arguments mean what they do in :func:`mlcc_ray.run`, and equal ones give the same result.
+    The arguments mean what they do in :func:`mlcc_ray.run`, and equal ones give the same result, except that no
+    ``known`` point is asked for again. The result's message says if its point is a known row.
     ``max_time`` counts from this object's creation, and is checked whenever values come in.
 
     For evaluations that take different times, use :meth:`suggest` and :meth:`observe` in place of ``ask`` and

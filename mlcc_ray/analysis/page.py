@@ -102,8 +102,7 @@ def _lacks(view: RunView) -> list[str]:
 def _best(view: RunView) -> list[Section]:
     if (best := view.best) is None:
         return [Section("Best so far", ["No evaluation has given a value."])]
-    row = "" if np.isnan(view.ids[best]) else f", in the row with id {int(view.ids[best])}"
-    text = [f"{view.values[best]:.10g}{row}{', known from before' if view.known[best] else ''}."]
+    text = [_best_value(view, best)]
     if not view.feasible[best]:
         text.append(f"No point is feasible. This one violates the constraints least, by {view.violations[best]:.3g}.")
     rows = []
@@ -123,6 +122,16 @@ def _best(view: RunView) -> list[Section]:
     if rows := [[key, _brief(f"{cell:.6g}" if type(cell) is float else str(cell))] for key, cell in outputs.items()]:
         sections.append(_listing("Side outputs there", [], ["output", "value"], rows, lambda row: False))
     return sections
+
+
+def _best_value(view: RunView, best: int) -> str:
+    if view.answer is not None and (answer := view.about["answer"])["error"] is not None:
+        return (
+            f"{answer['fun']:.10g}, the mean of repeated evaluations, with a standard error of {answer['error']:.2g}."
+        )
+    row = "" if np.isnan(view.ids[best]) else f", in the row with id {int(view.ids[best])}"
+    text = f"{view.values[best]:.10g}{row}{', known from before' if view.known[best] else ''}."
+    return f"{text} This is one noisy evaluation, not a mean." if view.about.get("noisy") else text
 
 
 def _listing(title: str, text: list[str], header: list[str], rows: list[list[str]], is_dull: Any) -> Section:

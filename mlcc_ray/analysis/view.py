@@ -65,7 +65,7 @@ class RunView:
         entries = entries_of(self.about, table)
         if not (usable := ~np.isnan(entries).any(axis=1)).all():  # An earlier run in this log had other options.
             table, entries = table.filter(usable), entries[usable]
-        self.table, self.history, self.changed = table, history, changed
+        self.table, self.history, self.changed, self.entries = table, history, changed, entries
         kinds = Parameters.from_description(self.about["parameters"]).kinds
         self.axes = [Axis(name, kind, own) for (name, kind), own in zip(kinds.items(), entries.T, strict=True)]
         self.free = [axis for axis in self.axes if not is_fixed(axis.kind)]
@@ -76,16 +76,33 @@ class RunView:
         self.failed: Bools = np.isnan(self.values)
         self.constraints = constraints_of(self.about, table)
         self.violations = misses(self.constraints, *limits_of(self.about, "met")).sum(axis=1)
-        self.feasible: Bools = ~self.failed & (self.violations == 0)
         self.sign = -1 if self.about["maximize"] else 1
+        self.answer = self._answer_row()
+        self.feasible: Bools = ~self.failed & (self.violations == 0) & ~self._is_overruled()
         self.nfev = int(self.about.get("nfev", self.counted.sum()))
         self.failures = int(self.about.get("failures", (self.failed & self.counted).sum()))
 
+    def _answer_row(self) -> int | None:
+        """The row that the run itself gave as its answer. Files of release 0.2.0 do not say."""
+        if (answer := self.about.get("answer")) is None:
+            return None
+        rows = np.flatnonzero(np.isclose(self.entries, answer["x"], 1e-12, 0).all(axis=1) & ~self.failed)
+        distances = abs(self.entries[rows] - answer["x"]).sum(axis=1), abs(self.values[rows] - answer["fun"])
+        order = np.lexsort((distances[1], self.violations[rows], ~self.counted[rows], distances[0]))
+        return int(rows[order[0]]) if len(rows) else None
+
+    def _is_overruled(self) -> Bools:
+        """The earlier rows that look better than the answer. The run found them outside its bounds or constraints."""
+        if (row := self.answer) is None:
+            return np.zeros(len(self.values), bool)
+        return self.known & ((self.sign * self.values < self.sign * self.values[row]) | (self.violations[row] > 0))
+
     @functools.cached_property
     def ranked(self) -> Ints:
-        """The rows that have a value, the best first."""
+        """The rows that have a value: the run's answer, and then the others from the best to the worst."""
         rows = np.flatnonzero(~self.failed)
-        return rows[np.lexsort((self.ids[rows], self.sign * self.values[rows], self.violations[rows]))]
+        keys = self.ids[rows], self.sign * self.values[rows], self.violations[rows], ~self.feasible[rows]
+        return rows[np.lexsort((*keys, rows != self.answer))]
 
     @property
     def best(self) -> int | None:

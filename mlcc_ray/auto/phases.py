@@ -14,8 +14,8 @@ any other     GlobalRace    too little is left for a campaign, and none has begu
               LongSearch    otherwise. Each is one search of the campaign.
 
 Under noise, races follow each other, and NearAnswer comes first when the budget of a finished run has grown. Phases
-that need the local layer are skipped where it is of no use. A run that another release began goes on as after a
-GlobalRace.
+that need the local layer are skipped where it is of no use. `Inherited` says what follows a search that cannot go
+on.
 
 To add a phase, write its class, list it in `PHASES`, and return it from the ``successor`` of another.
 """
@@ -107,8 +107,6 @@ class FirstSample(Opening):
 
     def successor(self, ended: Ended) -> type[Phase]:
         settings, values = self.plan.settings, ended.search.first_values
-        if ended.search.is_inherited:
-            return GlobalRace(self.plan).successor(ended)  # Another release began this run, and has left x0 behind.
         if settings.x0 is not None and values is not None and np.isfinite(values[: len(settings.x0)]).any():
             return NearStart
         return super().successor(ended)
@@ -192,6 +190,13 @@ class GlobalRace(Phase):
         most = min(TUNING.finish_max_share * plan.settings.max_evals, TUNING.finish_max_per_dim * scale.dim)
         stuck = race.since_gain > max(race.turn, TUNING.finish_patience_rounds * scale.width)
         return TUNING.finish_min_per_dim * scale.dim < unspent < most and stuck and search.population.violations is None
+
+
+class Inherited(GlobalRace):
+    """Stands for a search that another release began, or whose members were judged by what no longer holds."""
+
+    def successor(self, ended: Ended) -> type[Phase]:
+        return FirstDescents if self.plan.uses_descents and self.plan.constrained else super().successor(ended)
 
 
 class Finish(Phase):

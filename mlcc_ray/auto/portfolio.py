@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlcc_ray._support.version import __version__
 from mlcc_ray.auto.campaign import AutoCampaign
-from mlcc_ray.auto.phases import PHASES, Ended, FirstSample, GlobalRace, Phase
+from mlcc_ray.auto.phases import PHASES, Ended, FirstSample, GlobalRace, Inherited, Phase
 from mlcc_ray.auto.roles import Roles
 from mlcc_ray.auto.scale import Scale
 from mlcc_ray.auto.tuning import TUNING
@@ -79,7 +79,7 @@ class Portfolio(Plan):
         super().advance(search, ledger)
         self.best_before, self.constrained = (ledger.violation, ledger.fun), ledger.constrained
         self._phase().end(ended)
-        self.phase = self._phase().successor(ended).name
+        self.phase = (Inherited(self) if search.is_inherited else self._phase()).successor(ended).name
         self._phase().begin(ended)
 
     def largest_population(self, settings: "Settings") -> int:

@@ -10,6 +10,7 @@ from mlcc_ray._support.checks import whole_number
 from mlcc_ray._support.state import Stateful, note_start
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.known_check import ASKED, KnownCheck
 from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.core.pending import NO_SEARCH, Batch, Pending
 from mlcc_ray.core.point_index import NEW
@@ -17,7 +18,7 @@ from mlcc_ray.core.population import Population
 from mlcc_ray.core.schema import Schema
 from mlcc_ray.core.search import Judged, Search
 from mlcc_ray.core.settings import Settings
-from mlcc_ray.core.snapshot import About, Snapshot
+from mlcc_ray.core.snapshot import About, Snapshot, describe
 from mlcc_ray.core.spares import spare_points
 from mlcc_ray.core.summary import Summary, summarise
 from mlcc_ray.core.team import InlineTeam, Team
@@ -47,8 +48,9 @@ class Coordinator(Stateful):
         self.settings, self.team = settings, team or InlineTeam(len(algorithm.layers))
         self.plan = algorithm.new_plan(settings.noisy)
         reads_record = algorithm.reads_record or self.plan.reads_record
+        check, layers = KnownCheck(settings.checks_known, settings.noisy), len(algorithm.layers)
         self.ledger = Ledger(
-            schema, settings.max_evals, len(algorithm.layers), settings.known, settings.skips_repeats, reads_record
+            schema, settings.max_evals, layers, settings.known, check, settings.skips_repeats, reads_record
         )
         self.pending = Pending()
         self.trace = Trace(settings.population_size) if settings.trace else None
@@ -60,8 +62,7 @@ class Coordinator(Stateful):
         note_start(self.plan)
         self._begin_search()
         if known is not None:
-            schema.admit(known)
-            self.ledger.enter(known)
+            self.ledger.enter_known(known)
 
     @property
     def nfev(self) -> int:
@@ -76,7 +77,7 @@ class Coordinator(Stateful):
     @property
     def done(self) -> bool:
         ledger, target = self.ledger, self.settings.target
-        return ledger.nfev >= ledger.most or (target is not None and ledger.has_reached(target))
+        return ledger.nfev >= ledger.most or (target is not None and self.plan.has_reached(target, ledger))
 
     def issue(self, count: int | None = None) -> Ints:
         """Hand out points, and return their ids. There may be none, as when the budget is handed out.
@@ -111,7 +112,7 @@ class Coordinator(Stateful):
         target, sign = self.settings.target, self.ledger.schema.sign
         if target is None or self.done:
             return self.done
-        return bool((sign * evaluated.values <= sign * target).any()) and self.standing().has_reached(target)
+        return bool((sign * evaluated.values <= sign * target).any()) and self.plan.has_reached(target, self.standing())
 
     def _hand_out(self, count: int, synchronous: bool) -> Ints:
         self.pending.synchronous |= synchronous
@@ -126,7 +127,10 @@ class Coordinator(Stateful):
         while self.room > 0 and not self.done:
             if pending.queued:
                 return True
-            if self.search.first_points is not None and not self._can_begin():
+            if self.ledger.check.point is not None and self.ledger.check_is_due(self.settings.target):
+                self.ledger.check.status = ASKED
+                self._queue_unassigned(self.ledger.check.point[None], NO_SEARCH, synchronous)
+            elif self.search.first_points is not None and not self._can_begin():
                 self._queue_spares(1, self.plan.number, synchronous)
             elif not pending.batches or self._select_and_go_on():
                 self._propose(synchronous)
@@ -134,7 +138,7 @@ class Coordinator(Stateful):
 
     def _select_and_go_on(self) -> bool:
         self._select()
-        return self.room > 0 and not self.done
+        return self.room > 0 and not self.done and not self.ledger.check_is_due(self.settings.target)
 
     def _propose(self, synchronous: bool) -> None:
         """Queue the next trials, or a spare point if the layers wait for results that are still out."""
@@ -191,7 +195,8 @@ class Coordinator(Stateful):
         # Only the check for repeats needs log scales to be exact, and the bits of the other presets depend on that.
         canonical = self.settings.space.canonical(search.whole(trials.points), exact=ledger.skips_repeats)
         new = self._new_rows(canonical) if ledger.skips_repeats else None
-        size, room = len(canonical if new is None else new), min(room, search.budget - search.spent)
+        size = len(canonical if new is None else new)
+        room = min(room, search.budget - search.spent, self.room - ledger.owes_check)
         if size > room:
             end = room if new is None else new[room]
             trials, canonical, size = trials.subset(slice(end)), canonical[:end], room
@@ -251,7 +256,16 @@ class Coordinator(Stateful):
         self._hand_out(len(points), synchronous)
 
     def _select(self) -> None:
-        """Enter the results that have arrived, and let the current search have those that belong to it."""
+        """Enter the results that have arrived. If that overturns earlier judgements, the search ends."""
+        ledger, before = self.ledger, self.ledger.nfev
+        self._compete()
+        if ledger.constrained:
+            ledger.review_equalities(ledger.nfev - before, self.done)
+        if ledger.is_revised:
+            self.search.is_inherited, ledger.is_revised = True, False
+
+    def _compete(self) -> None:
+        """Let the current search have the results that belong to it."""
         ledger, search, size = self.ledger, self.search, len(self.search.population.values)
         arrived, judged = self.pending.take(ledger, self.plan.number)
         made = [pair for pair in judged if pair[0].generation > FIRST]
@@ -288,34 +302,42 @@ class Coordinator(Stateful):
     def about(self) -> About:
         settings = self.settings
         names = {"algorithm": settings.name, "layers": settings.algorithm.labels}
-        return names | {"seed": settings.seed, "max_evals": settings.max_evals}
+        return names | {"seed": settings.seed, "max_evals": settings.max_evals, "noisy": settings.noisy}
 
     def snapshot(self) -> Snapshot:
-        return Snapshot.of(self.ledger, self.pending.results(), self.about())
+        return Snapshot.of(self.ledger, self.pending.results(), self.about(), self.plan.recommend(self.ledger))
+
+    def describe(self) -> About:
+        """What a snapshot would say of the run, without its evaluations."""
+        return describe(self.standing(), self.about(), self.plan.recommend(self.ledger))
 
     def summary(self, stop: str | None = None, history_from: int | None = None) -> Summary:
         """How the run stands. ``stop`` says why an unfinished one ended, as a key of `summary.MESSAGES`.
 
         With ``history_from``, the history begins at that row and the trace is left out, so the cost does not grow.
         """
-        ledger, search = self.standing() if self.pending.arrived else self.ledger, self.search
-        if self.ledger.has_reached(self.settings.target):
+        ledger = self.standing() if self.pending.arrived or self.ledger.constrained else self.ledger
+        search, target = self.search, self.settings.target
+        if target is not None and self.plan.has_reached(target, self.ledger):
             stop = "target"
         elif self.done:
             stop = "max_evals" if ledger.nfev >= self.settings.max_evals else "exhausted"
         members = Population(search.whole(search.population.points), search.population.values, None)
-        estimate = self.plan.recommend(ledger)
+        estimate = self.plan.recommend(self.ledger)
         summary = summarise(self.settings, ledger, members, stop or "running", estimate, history_from or 0)
         if self.trace is not None and history_from is None:
             summary.trace = self.trace.arrays()
         return summary
 
     def get_state(self) -> dict[str, Any]:
-        return super().get_state() | {"unlogged": [part.get_state() for part in self.unlogged]}
+        """The estimate is stored for readers that lack the plan."""
+        estimate, unlogged = self.plan.recommend(self.ledger), [part.get_state() for part in self.unlogged]
+        return super().get_state() | {"unlogged": unlogged, "estimate": estimate and tuple(estimate)}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.plan.set_state(state["plan"])
         self._begin_search()  # The plan says what kind of search the rest of the state belongs to.
+        state = {name: value for name, value in state.items() if name != "estimate"}
         super().set_state(state | {"unlogged": [*map(Evaluated.from_state, state["unlogged"])]})
 
 

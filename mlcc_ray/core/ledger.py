@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 import os
 from typing import Any
 
@@ -11,65 +12,50 @@ from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.core.history import History
+from mlcc_ray.core.incumbent import Estimate, Incumbent
+from mlcc_ray.core.known_check import ASKED, CONFIRMED, MOST_PATIENCE, PATIENCE_SHARE, REFUTED, KnownCheck
 from mlcc_ray.core.point_index import PointIndex
 from mlcc_ray.core.population import Population
 from mlcc_ray.core.record import Record
 from mlcc_ray.core.schema import Schema
 from mlcc_ray.core.selection import mark_failures
+from mlcc_ray.space.equalities import tighter_tolerance
 from mlcc_ray.space.limits import Limits
 
-
-class Incumbent(Stateful):
-    """The best evaluation so far: the one with the least violation and, among those, the lowest value."""
-
-    _stored = "fun violation excess evaluated row"
-
-    def __init__(self) -> None:
-        self.fun = math.inf
-        """Its value, with the sign that the search minimises."""
-        self.violation = math.inf
-        """Its violation, as the search weighs it."""
-        self.excess = math.inf
-        """Its total miss in the constraints' own units."""
-        self.evaluated: Evaluated | None = None
-        """The evaluations among which it is number ``row``. Cutting it out each time would slow a cheap run."""
-        self.row = 0
-
-    def offer(self, evaluated: Evaluated, scored: Population, row: int, excess: float) -> bool:
-        """Take that row if it is better, and say whether it was."""
-        fun, violation = scored.values.item(row), 0.0 if scored.violations is None else scored.violations.item(row)
-        if better := (violation, fun) < (self.violation, self.fun) and fun < math.inf:
-            self.fun, self.violation, self.excess, self.evaluated, self.row = fun, violation, excess, evaluated, row
-        return better
-
-    def evaluation(self) -> Evaluated | None:
-        return None if self.evaluated is None else self.evaluated[[self.row]]
-
-    def get_state(self) -> dict[str, Any]:
-        best = self.evaluation()
-        return super().get_state() | {"evaluated": best and best.get_state(), "row": 0}
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        super().set_state(state | {"evaluated": state["evaluated"] and Evaluated.from_state(state["evaluated"])})
+REVIEWS_PER_DOUBLING = 8
+"""How often the tolerance of equalities is reviewed while the number of evaluations doubles."""
+REVIEWED_ROWS = 2000
+"""A review looks at so many of the latest rows."""
 
 
 class Ledger(Stateful):
     """The counts, the best point, the record of evaluations and the history."""
 
-    _stored = "nfev handed_out failures generations token skips_repeats schema limits incumbent record history"
-    rebuilt = ("max_evals", "most", "index")
+    _stored = "nfev handed_out failures generations token skips_repeats schema limits incumbent record history check"
+    rebuilt = ("max_evals", "distinct", "most", "index", "is_revised")
 
     def __init__(
-        self, schema: Schema, max_evals: int, layers: int, known: int, skips_repeats: bool, reads_record: bool
+        self,
+        schema: Schema,
+        max_evals: int,
+        layers: int,
+        known: int,
+        check: KnownCheck,
+        skips_repeats: bool,
+        reads_record: bool,
     ) -> None:
-        self.schema, self.max_evals, self.skips_repeats = schema, max_evals, skips_repeats
+        self.schema, self.max_evals, self.check, self.skips_repeats = schema, max_evals, check, skips_repeats
+        self.distinct = schema.space.count if skips_repeats else math.inf
+        """How many different evaluations there can be."""
+        self.is_revised = False
+        """Whether the latest entry has overturned earlier judgements, on which the search's population rests."""
         self.nfev = self.failures = self.generations = 0
         self.handed_out = 0
         """The points that have been given an id, whether they have entered or not."""
         self.token = os.urandom(8).hex()
         """Tells this run's log from any other."""
         self.limits, self.incumbent = Limits(schema.tolerance), Incumbent()
-        expected = int(min(max_evals + known, schema.space.count if skips_repeats else math.inf))
+        expected = int(min(max_evals + known, self.distinct + (known > 0)))
         self.record = Record(len(schema.space.lower), expected, self.limits, skips_repeats or reads_record, known)
         self.index = PointIndex(self.record)
         self.history = History(layers, max_evals)
@@ -83,6 +69,10 @@ class Ledger(Stateful):
         return None if best.evaluated is None else best.evaluated.points[best.row].copy()
 
     @property
+    def best(self) -> Estimate | None:
+        return None if (x := self.x) is None else Estimate(x, self.fun, math.nan)
+
+    @property
     def fun(self) -> float:
         return self.incumbent.fun
 
@@ -94,23 +84,109 @@ class Ledger(Stateful):
     def constrained(self) -> bool:
         return self.schema.constraints is not None
 
+    @property
+    def known(self) -> int:
+        """How many of the evaluations that the user brought are in use."""
+        return 0 if self.check.status == REFUTED else self.record.known
+
+    @property
+    def owes_check(self) -> bool:
+        """Whether the best point is a known row, for which one evaluation of the budget is to be kept."""
+        return self.check.may_ask and self.incumbent.is_known
+
+    def check_is_due(self, target: float | None) -> bool:
+        waited = self.handed_out >= min(int(PATIENCE_SHARE * self.most), MOST_PATIENCE)
+        return self.owes_check and (waited or self._meets(target))
+
     def _most(self) -> int:
-        record = self.record
-        return record.expected - record.known if record.capacity >= record.expected else self.max_evals
+        if self.record.capacity < self.record.expected:
+            return self.max_evals
+        repeats = self.owes_check or self.check.status in (ASKED, CONFIRMED)
+        return int(min(self.max_evals, self.distinct - self.known + repeats))
+
+    def _meets(self, target: float | None) -> bool:
+        return target is not None and self.violation == 0 and self.fun <= self.schema.sign * target
 
     def has_reached(self, target: float | None) -> bool:
-        return target is not None and self.violation == 0 and self.fun <= self.schema.sign * target
+        """A known row reaches the target only in a run that cannot check it."""
+        return self._meets(target) and not (
+            self.incumbent.is_known and self.check.point is not None and self.check.can_ask
+        )
+
+    def enter_known(self, known: Evaluated) -> None:
+        self.schema.admit(known)
+        self.enter(known)
+        self.check.point = self.x
+        self.most = self._most()
 
     def enter(self, evaluated: Evaluated) -> Population:
         """Count and record evaluations that the schema has admitted, and return them as the search judges them."""
         scored, improved, unusual = self._judge(evaluated)
+        if scored.violations is not None and not self.record.read:
+            self.record.read = self._reviews_equalities()
         if self.record.read or self.record.size < self.record.capacity or scored.violations is not None:
             self.record.add(evaluated, scored, improved, unusual)
             self.most = self._most()  # The first constraints leave the record room for fewer rows.
+        if self.check.point is not None and self.check.compare(scored, self.record):
+            self.is_revised = self.check.status == REFUTED
+            self._judge_again(None)
         return scored
+
+    def review_equalities(self, entered: int, at_once: bool) -> None:
+        """Now and then, narrow the tolerance of each equality that the best point meets only thanks to a wide box.
+
+        ``entered`` is the number of evaluations that have entered since the last call.
+        """
+        steps = [int(REVIEWS_PER_DOUBLING * math.log2(1 + count)) for count in (self.nfev - entered, self.nfev)]
+        if (at_once or steps[0] < steps[1]) and self._narrow_equalities(None):
+            self.is_revised = True
+
+    def _reviews_equalities(self) -> bool:
+        stated = self.schema.constraints
+        return stated is not None and self.limits.tolerance is None and any(map(operator.eq, *stated[1:]))
+
+    def _narrow_equalities(self, arrived: Evaluated | None) -> bool:
+        """Returns whether any band was narrowed. The best point then has changed, and is reviewed in its turn."""
+        stated, record, space = self.schema.constraints, self.record, self.schema.space
+        if not self._reviews_equalities() or self.violation > 0:
+            return False
+        best = self.incumbent.evaluation()
+        assert stated is not None and best is not None
+        rows, narrowed = np.flatnonzero(record.values < np.inf)[-REVIEWED_ROWS:], False
+        x, points = space.decode(best.points[0]), space.decode(record.points[rows])
+        widths = abs(np.subtract(*space.decode(np.array([space.upper, space.lower]))))
+        for j, offset in enumerate((best.constraints_as(stated)[0] - stated.upper)[: record.constraints.shape[1]]):
+            if stated.lower[j] == stated.upper[j] and abs(offset) > 0:
+                offsets = record.constraints[rows, j] - stated.upper[j]
+                if (tolerance := tighter_tolerance(x, offset, points, offsets, widths)) is not None:
+                    self.limits.narrow(j, stated.upper[j], tolerance)
+                    narrowed = True
+        if narrowed:
+            self._judge_again(arrived)
+            self._narrow_equalities(arrived)
+        return narrowed
+
+    def _judge_again(self, arrived: Evaluated | None) -> None:
+        """Find the best point anew. Once the known rows have been checked, only this run's own can be the best."""
+        record, schema = self.record, self.schema
+        record.limits = self.limits
+        record.judge_again((record.ids >= 0) | (self.check.status != REFUTED))
+        rows = record.evaluated(schema.sign, schema.constraints)
+        rows = rows[rows.ids >= 0] if self.check.status == CONFIRMED else rows
+        self.incumbent, self.most = Incumbent(), self._most()
+        for part in (rows, arrived):
+            if part:
+                self._offer(part)
 
     def _judge(self, evaluated: Evaluated) -> tuple[Population, int | None, bool]:
         """Update all but the record. Returns the further arguments of `Record.add`."""
+        scored, failures, improved = self._offer(evaluated)
+        if counted := evaluated.ids.item(0) >= 0:
+            self.nfev, self.failures = self.nfev + len(evaluated.ids), self.failures + failures
+        return scored, improved, failures > 0 or not counted
+
+    def _offer(self, evaluated: Evaluated) -> tuple[Population, int, int | None]:
+        """Score evaluations and keep the best point. Also returns how many failed, and the row that is a new best."""
         constraint_set = self.schema.constraints
         values = evaluated.values.copy() if self.schema.sign > 0 else -evaluated.values
         scored, (failures, row), excess = Population(evaluated.points, values, None), mark_failures(values), 0.0
@@ -121,10 +197,7 @@ class Ledger(Stateful):
             scored.violations, totals = self.limits.measure(scored.constraints)
             scored.violations[failed] = np.inf
             excess = totals.item(row := scored.best())
-        if counted := evaluated.ids.item(0) >= 0:
-            self.nfev, self.failures = self.nfev + len(values), self.failures + failures
-        improved = self.incumbent.offer(evaluated, scored, row, excess)
-        return scored, row if improved else None, failures > 0 or not counted
+        return scored, failures, row if self.incumbent.offer(evaluated, scored, row, excess) else None
 
     def recall(self, rows: Ints) -> Population:
         """Rows of the record, as :meth:`enter` once returned them."""
@@ -136,12 +209,16 @@ class Ledger(Stateful):
         return scored
 
     def frozen(self, arrived: Evaluated | None) -> "Ledger":
-        """A copy that later evaluations leave alone. Its counts and best point include those that have ``arrived``."""
+        """A copy that later evaluations leave alone. Its counts and best point include those that have ``arrived``.
+
+        Its equalities have been reviewed, so its best point can be reported.
+        """
         ledger = copy.copy(self)
-        for name in ("schema", "limits", "incumbent", "record"):
+        for name in ("schema", "limits", "incumbent", "record", "check"):
             setattr(ledger, name, copy.copy(getattr(self, name)))
         if arrived is not None:
             ledger._judge(arrived)
+        ledger._narrow_equalities(arrived)
         return ledger
 
     def close_batch(self, size: int, trials: list[int], wins: list[int]) -> None:
@@ -153,5 +230,5 @@ class Ledger(Stateful):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self.record.read |= self.skips_repeats
+        self.record.read |= self.skips_repeats or self._reviews_equalities()
         self.most = self._most()

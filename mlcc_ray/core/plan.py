@@ -9,11 +9,12 @@ import numpy as np
 from mlcc_ray._support.copying import copy_into
 from mlcc_ray._support.jit import loop
 from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray.core.incumbent import Estimate
 from mlcc_ray.core.layer import Layer
+from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.core.parts import Part
 
 if TYPE_CHECKING:
-    from mlcc_ray.core.ledger import Ledger
     from mlcc_ray.core.protocols import Assignment, FixedSize
     from mlcc_ray.core.search import Search
     from mlcc_ray.core.settings import Settings
@@ -56,14 +57,6 @@ class Stage:
     """Whether an asynchronous run hands out spare points while it waits for the first population."""
 
 
-class Estimate(NamedTuple):
-    """The point that is probably best under noise, and the mean value to expect there."""
-
-    x: Floats
-    fun: float
-    standard_error: float
-
-
 class Plan(Part):
     """Decides each search from the run so far. This one gives all that is left to one population.
 
@@ -92,13 +85,14 @@ class Plan(Part):
         """Whether to end a search that still has budget. Asked before each of its generations."""
         return False
 
-    def advance(self, search: "Search", ledger: "Ledger") -> None:
+    def advance(self, search: "Search", ledger: Ledger) -> None:
         """Go on to the search that follows ``search``. An override calls this first."""
         self.number += 1
         self.left = self.settings.max_evals - ledger.handed_out
-        self.seeds = _trail(ledger, self.settings.population_size) if search.spent >= search.budget else None
+        goes_on = search.spent >= search.budget or search.is_inherited
+        self.seeds = _trail(ledger, self.settings.population_size) if goes_on else None
 
-    def extend(self, search: "Search", ledger: "Ledger", more: int) -> None:
+    def extend(self, search: "Search", ledger: Ledger, more: int) -> None:
         """The run's budget has grown. ``more`` is by how much, or 0 if ``search`` was not to last to its end anyway.
 
         A search that has lost over half of its members ends as planned, as it could not grow again.
@@ -110,7 +104,11 @@ class Plan(Part):
         """The evaluations that the current search must leave for later ones."""
         return 0
 
-    def recommend(self, ledger: "Ledger") -> Estimate | None:
+    def has_reached(self, target: float, ledger: Ledger) -> bool:
+        """Whether the run's answer is as good as ``target``, which has the user's sign."""
+        return ledger.has_reached(target)
+
+    def recommend(self, ledger: Ledger) -> Estimate | None:
         """A feasible point that a result should report in place of the best value seen."""
         return None
 
@@ -119,7 +117,7 @@ class Plan(Part):
         return settings.population_size
 
 
-def _trail(ledger: "Ledger", count: int) -> Floats | None:
+def _trail(ledger: Ledger, count: int) -> Floats | None:
     """The best point and others from the later half of the record: a population that goes on from there."""
     if ledger.x is None:
         return None

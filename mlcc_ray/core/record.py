@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Bools
 from mlcc_ray.core.evaluated import Evaluated, objects
 from mlcc_ray.core.population import Population
 from mlcc_ray.space.limits import ConstraintSet, Limits
@@ -116,6 +117,14 @@ class Record(Stateful):
             pairs = [json.loads(self.texts.get(number, "[null, null]")) for number in ids.tolist()]
             evaluated.errors, evaluated.outputs = (objects([pair[side] for pair in pairs]) for side in (0, 1))
         return evaluated
+
+    def judge_again(self, kept: Bools) -> None:
+        """Keep only these rows, and measure their violations by the limits as they are now."""
+        rows = {name: column[kept] for name, column in self.rows_from(0).items()}
+        if rows["constraints"].shape[1]:
+            rows["violations"] = np.where(rows["values"] < np.inf, self.limits.measure(rows["constraints"])[0], np.inf)
+        self.update(0, self.capacity, rows)
+        self._keep_texts(self.ids.tolist() if self.texts else [])
 
     def _capacity(self, width: int) -> int:
         fitting = fitting_rows(self.dim, width)

@@ -51,6 +51,8 @@ class Settings:
     known: int = 0
     """How many evaluations the user brought along. The best of them are among ``x0``."""
     known_digest: str = ""
+    checks_known: bool = False
+    """Whether to spend an evaluation on the best known point. A caller who evaluates by hand is not asked for that."""
     logged: bool = False
     """Whether a log is to get every evaluation."""
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray.core.evaluated import Evaluated, joined
+from mlcc_ray.core.incumbent import Estimate
+from mlcc_ray.core.known_check import REFUTED
 from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.space.limits import ConstraintSet
 
@@ -22,7 +24,7 @@ class Snapshot:
         self.source: Any = source
 
     @classmethod
-    def of(cls, ledger: Ledger, arrived: Evaluated | None, run: About) -> "Snapshot":
+    def of(cls, ledger: Ledger, arrived: Evaluated | None, run: About, estimate: Estimate | None) -> "Snapshot":
         """The record, the evaluations that have ``arrived`` but not entered it, and in any case the best one."""
         ledger = ledger.frozen(arrived)
 
@@ -30,8 +32,8 @@ class Snapshot:
             record, schema = ledger.record, ledger.schema
             parts = [ledger.incumbent.evaluation(), arrived, record.evaluated(schema.sign, schema.constraints)]
             rows = joined([part for part in parts if part is not None])
-            counts = ledger.nfev, ledger.failures, max(0, ledger.nfev + record.known - len(rows)), record.texts_dropped
-            return describe(ledger, run) | dict(zip(COUNTS, counts, strict=True)), rows
+            counts = ledger.nfev, ledger.failures, max(0, ledger.nfev + ledger.known - len(rows)), record.texts_dropped
+            return describe(ledger, run, estimate) | dict(zip(COUNTS, counts, strict=True)), rows
 
         return cls(source)
 
@@ -48,7 +50,7 @@ class Snapshot:
         rows = rows[rows.ids < nfev]
         counted = rows.ids >= 0
         counts = {"nfev": nfev, "failures": int(rows.failed[counted].sum()), "left_out": nfev - int(counted.sum())}
-        return about | counts, rows
+        return about | counts | {"answer": None}, rows
 
     def __getstate__(self) -> dict[str, Any]:
         return {"source": self.read()}
@@ -57,14 +59,26 @@ class Snapshot:
         return self
 
 
-def describe(ledger: Ledger, run: About) -> About:
-    """``run`` with the ledger's schema. A constraint has its limits as "stated", and those in which it is "met"."""
+def describe(ledger: Ledger, run: About, estimate: Estimate | None) -> About:
+    """``run`` with the ledger's schema and the run's answer.
+
+    A constraint has its limits as "stated", and those in which it is "met".
+    """
     schema, stated = ledger.schema, ledger.schema.constraints or ConstraintSet()
     ends = np.array([*stated.limits(), *stated.limits()])
     ends[:2, : len(ledger.limits.lower)] = ledger.limits.lower, ledger.limits.upper
     pairs = zip(stated.names, np.where(np.isfinite(ends), ends, None).T.tolist(), strict=True)  # type: ignore[call-overload]
     constraints = [{"name": name, "met": own[:2], "stated": own[2:]} for name, own in pairs]
-    return {"parameters": schema.space.describe(), "constraints": constraints, "maximize": schema.sign < 0} | run
+    own = {"parameters": schema.space.describe(), "constraints": constraints, "maximize": schema.sign < 0}
+    return own | {"answer": _answer(ledger, estimate), "known_refuted": ledger.check.status == REFUTED} | run
+
+
+def _answer(ledger: Ledger, estimate: Estimate | None) -> dict[str, Any] | None:
+    """The ``x``, ``fun`` and ``standard_error`` of the run's result."""
+    if (answer := estimate or ledger.best) is None:
+        return None
+    error = None if np.isnan(answer.standard_error) else answer.standard_error
+    return {"x": ledger.schema.space.decode(answer.x).tolist(), "fun": ledger.schema.sign * answer.fun, "error": error}
 
 
 def omissions(about: About) -> str:

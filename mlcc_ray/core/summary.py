@@ -7,8 +7,9 @@ from scipy.optimize import OptimizeResult
 
 from mlcc_ray._support.types import Floats
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.incumbent import Estimate
+from mlcc_ray.core.known_check import REFUTED
 from mlcc_ray.core.ledger import Ledger
-from mlcc_ray.core.plan import Estimate
 from mlcc_ray.core.population import Population
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.space.limits import misses
@@ -27,6 +28,10 @@ MESSAGES = {
     "outage": "The run stopped because the objective keeps raising.",
     "running": "The run is not finished.",
 }
+KNOWN_REFUTED = (
+    "The best row of known gave another result when it was evaluated again, so no known row is used. Has the objective "
+    "changed? If it is noisy, pass noisy=True."
+)
 MANY_FAILURES = 0.1
 """From this share on, the message counts the failures."""
 
@@ -42,6 +47,10 @@ def summarise(
         message += f" No feasible point was found; x violates the constraints least, by {ledger.incumbent.excess:.3g}."
     elif stop in ("max_evals", "exhausted") and settings.target is not None:
         message += " The target was not reached."
+    if ledger.check.status == REFUTED:
+        message += f" {KNOWN_REFUTED}"
+    elif ledger.incumbent.is_known and estimate is None:
+        message += " x is a row of known, which this run has not evaluated."
     if best is not None and ledger.failures >= MANY_FAILURES * ledger.nfev > 0:
         message += f" {ledger.failures:,} of {ledger.nfev:,} evaluations failed."
     result = Summary(

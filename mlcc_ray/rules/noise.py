@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.plan import Estimate, Plan, Stage
+from mlcc_ray.core.incumbent import Estimate
+from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.plan import Plan, Stage
 from mlcc_ray.core.record import Record
 from mlcc_ray.core.settings import most_members
 
 if TYPE_CHECKING:
-    from mlcc_ray.core.ledger import Ledger
     from mlcc_ray.core.search import Search
     from mlcc_ray.core.settings import Settings
 
@@ -22,6 +23,8 @@ PER_WORKER = 4
 """The limits are raised to this many for each worker."""
 HANDICAPS = np.array([0.0, 1.5, 2.0])
 """Standard errors by which each of a search's finalists must lead. An average is likelier to be good than a draw."""
+RECENT, NEAR_TARGET = 30, 2 / 3
+"""The search pauses for a measurement when this share of so many of its latest values meet the target."""
 SEARCH, COMPARE, MEASURE = "search", "heat", "measure"
 """The phases, under the names that checkpoints have for them. A larger budget leads back to the first."""
 
@@ -29,6 +32,7 @@ SEARCH, COMPARE, MEASURE = "search", "heat", "measure"
 class NoisyFinalSelection(Plan):
     """Follows ``inner``, and keeps the last evaluations to compare finalists and then to measure the winner.
 
+    It does the same earlier if the search seems to have reached a target, and goes on if the measurement says no.
     The best two searches send three finalists each: the centre of the better half of their last quarter, the same of
     their last twentieth, and their luckiest late point. The measurement plays no part in the choice, so it is unbiased.
     """
@@ -60,23 +64,46 @@ class NoisyFinalSelection(Plan):
         if self.phase == SEARCH:
             return self.inner.current()
         if self.phase == COMPARE:
-            entrants = self.finalists.reshape(-1, self.settings.dim)[: max(1, self.left // 4)]
-            points = np.tile(entrants, (max(1, self.left // 2 // len(entrants)), 1))
+            both = min(self.left, self._reserve(self.settings.max_evals))
+            entrants = self.finalists.reshape(-1, self.settings.dim)[: max(1, both // 4)]
+            points = np.tile(entrants, (max(1, both // 2 // len(entrants)), 1))
         else:
-            points = np.tile(self.winner, (self.left, 1))
+            points = np.tile(self.winner, (self._measurements(), 1))
         return Stage(len(points), len(points), points=points, awaited=False)
 
-    def is_over(self, search: "Search") -> bool:
-        return self.inner.is_over(search)
+    def _measurements(self) -> int:
+        reserve = self._reserve(self.settings.max_evals)
+        return self.left if self.left <= reserve else max(1, reserve // 2)
 
-    def advance(self, search: "Search", ledger: "Ledger") -> None:
+    def is_over(self, search: "Search") -> bool:
+        return self.inner.is_over(search) or self._is_near_target(search.record, self.first_id)
+
+    def _is_near_target(self, record: Record, first_id: int) -> bool:
+        if (target := self.settings.target) is None or len(record) < RECENT:
+            return False
+        meets = record.values[-RECENT:] <= (-target if self.settings.maximize else target)
+        meets &= (record.violations[-RECENT:] == 0) & (record.ids[-RECENT:] >= first_id)
+        return bool(meets.mean() >= NEAR_TARGET)
+
+    def has_reached(self, target: float, ledger: Ledger) -> bool:
+        """One lucky draw is no proof, so only a finished measurement counts."""
+        if self.phase != MEASURE or ledger.nfev < self.first_id + self._measurements():
+            return False
+        values, unusable = _draws(ledger.record, self.first_id, self.winner)
+        return unusable <= 0.5 and bool(values.mean() <= ledger.schema.sign * target)
+
+    def advance(self, search: "Search", ledger: Ledger) -> None:
         super().advance(search, ledger)
         record, first_id, self.first_id = ledger.record, self.first_id, ledger.handed_out
         if self.phase == SEARCH and len(late := _late(record, first_id, 4)):
             self._enter(record, late, _late(record, first_id, 20))
         elif self.phase == COMPARE:
             self.winner = self._winner(record, first_id)
-        if self.left > self._reserve(self.settings.max_evals):
+        if self.phase == SEARCH:
+            is_testing = self._is_near_target(record, first_id)
+        else:
+            is_testing = self.phase == COMPARE and self.settings.target is not None
+        if self.left > self._reserve(self.settings.max_evals) and not is_testing:
             self.phase = SEARCH
             self.inner.advance(search, ledger)
             return
@@ -84,7 +111,7 @@ class NoisyFinalSelection(Plan):
             self.winner = self.settings.space.rounded(search.whole(search.population.points[:1]))[0]
         self.phase = COMPARE if self.phase != COMPARE and len(self.finalists) else MEASURE
 
-    def extend(self, search: "Search", ledger: "Ledger", more: int) -> None:
+    def extend(self, search: "Search", ledger: Ledger, more: int) -> None:
         if self.phase == SEARCH:
             self.inner.extend(search, ledger, more)
 
@@ -111,7 +138,7 @@ class NoisyFinalSelection(Plan):
         best = min(range(len(scores)), key=scores.__getitem__)
         return entrants[len(HANDICAPS) - 1 if scores[best][0] else best]
 
-    def recommend(self, ledger: "Ledger") -> Estimate | None:
+    def recommend(self, ledger: Ledger) -> Estimate | None:
         """Before the measurement: a late point near the centre of the better ones, with the one value that it had."""
         record = ledger.record
         if self.phase == MEASURE:

@@ -15,7 +15,7 @@ from mlcc_ray._support.warn import warn
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.snapshot import Snapshot
-from mlcc_ray.core.summary import MESSAGES, Summary, name_point
+from mlcc_ray.core.summary import KNOWN_REFUTED, MESSAGES, Summary, name_point
 from mlcc_ray.programs.program import Program
 from mlcc_ray.runtime.identity import Identity
 from mlcc_ray.runtime.loop import Loop
@@ -134,6 +134,8 @@ class Driver:
             until = min(now + SLICE, deadline) if now < deadline else now + SLICE
             loop.work(until, deadline, one_batch=callback is not None or self.mover.due)
             summary, _, over = self._progress()
+            if KNOWN_REFUTED in summary.message and KNOWN_REFUTED not in self.latest.message:
+                warn(KNOWN_REFUTED)
             self.latest = summary
             if self.log is not None:
                 self.log.write(loop.apply)

@@ -78,8 +78,8 @@ def misses(values: Floats, lower: Floats, upper: Floats) -> Floats:
 class Limits(Stateful):
     """The limits within which each of a run's m constraints counts as met, and the weight of its misses.
 
-    An equality counts as met within a narrow band. Bands and weights are fixed by the first batch in which a
-    constraint leaves its limit, so that earlier judgements stay true. The arrays are replaced and never changed in
+    An equality counts as met within a narrow band. Bands and weights are set by the first batch in which a constraint
+    leaves its limit, and only :meth:`narrow` changes a band later. The arrays are replaced and never changed in
     place, because a shallow copy of this object may share them.
     """
 
@@ -105,6 +105,10 @@ class Limits(Stateful):
             if not self.weighted:
                 return totals.copy(), totals
             return np.where(totals < np.inf, np.minimum((missed * self.weights).sum(axis=1), 1e300), totals), totals
+
+    def narrow(self, column: int, limit: float, tolerance: float) -> None:
+        self.lower, self.upper = self.lower.copy(), self.upper.copy()
+        self.lower[column], self.upper[column] = limit - tolerance, limit + tolerance
 
     def learn(self, constraints: ConstraintSet, values: Floats, failed: Bools) -> None:
         """Fix the bands and weights that these points allow. ``values`` has NaN for an absent constraint."""

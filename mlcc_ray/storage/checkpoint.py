@@ -14,6 +14,8 @@ from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.evaluated import Evaluated, joined
+from mlcc_ray.core.incumbent import Estimate
+from mlcc_ray.core.known_check import KnownCheck
 from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.core.schema import Schema
 from mlcc_ray.core.settings import Settings
@@ -123,14 +125,17 @@ class Saved:
         """The run's evaluations and its history. They can be read without the algorithm, which may be the user's."""
         stored, layers = self.settings, len(self.state["search"]["layers"])
         schema = Schema(migrations.space_of(stored), stored["maximize"], stored["equality_tolerance"])
-        ledger = Ledger(schema, 1, layers, stored["known"], skips_repeats=False, reads_record=False)
+        ledger = Ledger(
+            schema, 1, layers, stored["known"], KnownCheck(False, False), skips_repeats=False, reads_record=False
+        )
         ledger.set_state(self.state["ledger"])
         arrived = [*map(Evaluated.from_state, self.state["pending"]["arrived"])]
         about = {"algorithm": stored["name"] or "its own algorithm", "layers": [""] * layers, "session": self.session}
-        about |= {"seed": stored["seed"], "max_evals": stored["max_evals"], "known": stored["known"]}
+        about |= {name: stored[name] for name in ("seed", "max_evals", "known", "noisy")}
+        estimate = self.state["estimate"] and Estimate(*self.state["estimate"])
         history = ledger.history.rows()
         history["best"] *= schema.sign
-        return Snapshot.of(ledger, joined(arrived) if arrived else None, about), history
+        return Snapshot.of(ledger, joined(arrived) if arrived else None, about, estimate), history
 
 
 def save(

@@ -24,7 +24,7 @@ import numpy as np
 
 from mlcc_ray._support.state import NUMERIC_KINDS, storable
 
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 8 * 2**30
 _FIRST_LINE = re.compile(rb"mlcc-ray checkpoint (\d{1,9})\n")
 _DIGEST_BYTES = 32

@@ -3,17 +3,19 @@
 It needs a column for each parameter that is not fixed, and ``value``, in any letter case. An empty value is a point
 that failed. Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
 
-The first population is ``x0``, then the best known points, then others from their better half. No known point is
-evaluated again while ``result.evaluations`` has room for it, unless the run is noisy. A checkpoint keeps what its run
-knew at the start, and warns if it is resumed with other rows.
+The first population is ``x0``, then the best known points, then others from their better half. A checkpoint keeps what
+its run knew at the start, and warns if it is resumed with other rows.
+
+``run`` evaluates the best known point again if it is about to become the answer. The new result replaces the old one.
+If they differ by more than rounding or noise explains, or the point is no longer feasible, all known rows are dropped.
+No other known point is evaluated again while ``result.evaluations`` has room for it, unless the run is noisy.
 
 - Rows outside the bounds, with an option that is not offered, or with an empty cell for a returned constraint are left
   out, with a warning. So are those whose column ``state``, ``status`` or ``trial_status`` says that they did not
   finish, and the worse ones if the rows would take over half of that room.
 - A run's result or log is refused if that run varied a parameter which this one lacks.
 - Of a point that occurs twice the first value counts, with a warning if they differ. In a noisy run both count.
-- The functions of ``constraints=`` are called for each row, as they may have changed. The values and the constraints
-  that the objective returned are taken on trust, so leave out rows that stem from another objective.
+- The functions of ``constraints=`` are called for each row, as they may have changed.
 - Without the columns of the constraints that the objective returns, the first evaluation raises an error.
 """
 

@@ -1,7 +1,8 @@
 """A log is a file of rows in the order of their arrival, and beside it ``NAME.json``, which says what run they are of.
 
 The JSON has the format's ``version`` (1), the bounds, the constraints' limits, the ``types`` of the columns, the
-``run``'s token, which its checkpoint has too, the ``first_id`` of that run, and the ``session`` that wrote last.
+``run``'s token, which its checkpoint has too, the ``first_id`` of that run, its ``answer``, and the ``session`` that
+wrote last. If a run found that its known rows no longer hold, only those with an id of at least ``valid_from`` count.
 A Parquet file carries a copy.
 
 CSV
@@ -22,6 +23,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.log_files import KINDS, replacing
@@ -84,8 +86,12 @@ class Log:
             raise ValueError(f"{self.path} is damaged or was edited ({error}). It was left untouched.") from None
 
     def table(self) -> pa.Table:
+        """The rows that count."""
         assert self.about is not None
-        return described(pa.concat_tables([self.schema.empty_table(), *self.blocks()]), self.about)
+        table = pa.concat_tables([self.schema.empty_table(), *self.blocks()])
+        if (first := self.about.get("valid_from")) is not None:
+            table = table.filter(pc.field("id") >= first)
+        return described(table, self.about)
 
     def describe(self, about: About, schema: pa.Schema | None = None) -> About:
         """Store ``about``, unless it is as it was."""

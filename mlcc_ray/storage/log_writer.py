@@ -14,7 +14,7 @@ from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.evaluated import Evaluated, joined
 from mlcc_ray.core.replay import replay
 from mlcc_ray.core.settings import Settings
-from mlcc_ray.core.snapshot import COUNTS, About, describe
+from mlcc_ray.core.snapshot import COUNTS, About
 from mlcc_ray.storage.checkpoint import Saved
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.session import begin_session
@@ -75,6 +75,7 @@ class LogWriter:
             any_order |= was_any_order
         token, nfev, _ = apply(_progress)
         self.fields = {"run": token, "first_id": first_id, "any_order": any_order}
+        self.fields["valid_from"] = (stored or {}).get("valid_from")
         self.fields["session"] = begin_session(nfev, max_time)
         about, rows = apply(_everything)
         if stored is None:
@@ -120,7 +121,9 @@ class LogWriter:
             self.write(apply)
         finally:
             if (log := self.log).about is not None and log.exists and self.size == log.path.stat().st_size:
-                log.describe(log.about | self.fields)
+                log.describe(
+                    log.about | self._described(apply(Coordinator.describe)) | {"constraints": log.about["constraints"]}
+                )
                 log.settle()
                 self.size = log.path.stat().st_size
         if stop == "outage" and log.about is not None:
@@ -129,6 +132,8 @@ class LogWriter:
             log.rewrite(log.about, log.schema, kept)
 
     def _described(self, about: About) -> About:
+        if about["known_refuted"]:
+            self.fields["valid_from"] = self.fields["first_id"]
         return {key: about[key] for key in about if key not in COUNTS} | self.fields
 
     def _write_whole(self, about: About, rows: Evaluated) -> None:
@@ -195,7 +200,7 @@ def _everything(run: Coordinator) -> tuple[About, Evaluated]:
 
 def _unlogged(run: Coordinator) -> tuple[About, Evaluated, int] | None:
     """The run's description, the results that the log lacks, and the argument with which to `_forget` them."""
-    return (describe(run.standing(), run.about()), joined(run.unlogged), len(run.unlogged)) if run.unlogged else None
+    return (run.describe(), joined(run.unlogged), len(run.unlogged)) if run.unlogged else None
 
 
 def _forget(run: Coordinator, count: int | None) -> None:

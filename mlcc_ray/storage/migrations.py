@@ -13,6 +13,7 @@ import numpy as np
 from mlcc_ray import presets
 from mlcc_ray._support.version import __version__
 from mlcc_ray.core.evaluated import NO_LAYER, Evaluated, joined, objects
+from mlcc_ray.core.known_check import UNCHECKED
 from mlcc_ray.core.parts import CONTENT
 from mlcc_ray.core.plan import Subspace
 from mlcc_ray.core.trials import FIRST, SPARE
@@ -29,6 +30,8 @@ def upgraded(tree: Tree, version: int) -> Tree:
         _from_1_to_2(tree["settings"], tree["state"])
     if version < 3:
         _from_2_to_3(tree)
+    if version < 4:
+        _from_3_to_4(tree)
     return tree
 
 
@@ -325,3 +328,11 @@ def _record(rows: Tree, details: Tree) -> Tree:
     rows["seconds"][here] = details["seconds"][there]
     rows["constraints"][(rows["values"] == np.inf)[:, None] & (rows["constraints"] == 0)] = np.nan
     return {"arrays": rows, "texts": details["texts"], "texts_dropped": details["cut"]}
+
+
+# Format 3 did not check known rows, and kept a noisy run's estimate only in its plan.
+
+
+def _from_3_to_4(tree: Tree) -> None:
+    tree["state"]["estimate"] = None
+    tree["state"]["ledger"]["check"] = {"status": UNCHECKED, "point": None}
