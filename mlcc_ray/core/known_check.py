@@ -1,9 +1,11 @@
 """Whether the evaluations that the user brought are true of the problem as it is now."""
 
+from typing import Any
+
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.population import Population
 from mlcc_ray.core.record import Record
 
@@ -19,8 +21,8 @@ NEIGHBOURS, DEVIATIONS = 30, 7
 class KnownCheck(Stateful):
     """Compares the best known row with this run's own evaluation of the same point."""
 
-    _stored = "status point"
-    rebuilt = ("can_ask", "noisy")
+    _stored = "can_ask status point"
+    rebuilt = ("noisy",)
 
     def __init__(self, can_ask: bool, noisy: bool) -> None:
         self.can_ask, self.noisy = can_ask, noisy
@@ -31,6 +33,10 @@ class KnownCheck(Stateful):
     @property
     def may_ask(self) -> bool:
         return self.point is not None and self.can_ask and self.status == UNCHECKED
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """A run that could ask goes on to the same bits under ask and tell."""
+        super().set_state(state | {"can_ask": state["can_ask"] or self.can_ask})
 
     def compare(self, scored: Population, record: Record) -> bool:
         """Reach a verdict if these new evaluations include the point, and say whether they do."""
@@ -44,7 +50,7 @@ class KnownCheck(Stateful):
         self.status, self.point = CONFIRMED if agrees else REFUTED, None
         return True
 
-    def _agrees(self, new: Population, record: Record, known: np.ndarray) -> bool:
+    def _agrees(self, new: Population, record: Record, known: Ints) -> bool:
         """``known`` has the rows of the record, from the point's own to the farthest from it."""
         if new.values[0] == np.inf:
             return False

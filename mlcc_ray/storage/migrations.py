@@ -335,4 +335,4 @@ def _record(rows: Tree, details: Tree) -> Tree:
 
 def _from_3_to_4(tree: Tree) -> None:
     tree["state"]["estimate"] = None
-    tree["state"]["ledger"]["check"] = {"status": UNCHECKED, "point": None}
+    tree["state"]["ledger"]["check"] = {"can_ask": False, "status": UNCHECKED, "point": None}

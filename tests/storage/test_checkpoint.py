@@ -101,7 +101,7 @@ def test_any_damage_is_noticed_and_the_file_is_left_alone(path):
 
 
 def test_a_newer_format_is_neither_read_nor_overwritten(path):
-    newer = path.read_bytes().replace(b"checkpoint 3\n", b"checkpoint 99\n", 1)
+    newer = path.read_bytes().replace(b"checkpoint 4\n", b"checkpoint 99\n", 1)
     path.write_bytes(newer)
     with pytest.raises(CheckpointError, match=r"version 99.*Upgrade"):
         Optimizer.load(path)

@@ -85,11 +85,11 @@ def test_results_in_any_order_start_from_known_points_too(night):
     assert optimizer.result().nfev == 90 and optimizer.result().fun >= night[0].fun
 
 
-def test_a_run_that_needs_nothing_more_evaluates_nothing():
+def test_a_run_that_needs_nothing_more_only_checks_its_answer():
     known = {"k": ["a", "b"], "value": [2, 1]}
     for bounds, options in (({"k": Choice(["a", "b"])}, {}), ({"k": Choice(["a", "b", "c"])}, {"target": 1})):
-        result = run(pytest.fail, bounds, known=known, backend="inline", **options)
-        assert (result.params, result.nfev, result.success) == ({"k": "b"}, 0, True) and "failed" not in result.message
+        result = run(lambda p: {"b": 1}[p["k"]], bounds, known=known, backend="inline", **options)
+        assert (result.params, result.nfev, result.success) == ({"k": "b"}, 1, True) and "failed" not in result.message
 
 
 def test_rows_outside_the_bounds_and_repeats_are_left_out_with_a_word():
