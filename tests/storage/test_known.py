@@ -177,7 +177,7 @@ def test_a_checkpoint_keeps_what_was_known(night, tmp_path):
     options = STUDY | {"backend": "inline", "checkpoint": tmp_path / "run.ckpt"}
     run(simulate, BOUNDS, known=night[0], callback=lambda result: result.nfev > 30, **options)
     told(loaded := Optimizer.load(tmp_path / "run.ckpt"))
-    assert_same(loaded.result(), whole := finished(known=night[0]))
+    assert_same(loaded.result(), whole := run(simulate, BOUNDS, known=night[0], backend="inline", **STUDY))
     assert_same(run(simulate, BOUNDS, known=night[1] / "run.csv", **options), whole)
     with pytest.warns(UserWarning, match="goes on with what it knew at its start"):
         assert_same(run(simulate, BOUNDS, known=night[0].evaluations[:5], **options), whole)
