@@ -54,12 +54,35 @@ def test_accuracy_does_not_depend_on_the_width_of_the_box(width):
     assert solve(lambda x: np.square(x - [1, 2, 3]).sum(), [(-width, width)] * 3, 200, target=1e-16).fun <= 1e-16
 
 
+@pytest.mark.parametrize("width", [1e3, 1e9, 1e15])
+def test_auto_refines_a_start_at_zero_in_a_box_that_is_far_too_wide(width):
+    assert solve(rosen, [(-width, width)] * 3, 2000, algorithm="auto", x0=[0] * 3, target=1e-8).fun <= 1e-8
+
+
 def test_units_and_offsets_do_not_matter():
     unit, offset = np.array([1e-12, 1, 1e9, 1e-3]), np.array([0, 1e4, 0, -7])
     box = np.c_[offset - 2 * unit, offset + 3 * unit]
     for factor in (1e-30, 1e30):
         result = solve(lambda x, factor=factor: factor * rosen((x - offset) / unit), box, 1000, target=factor * 1e-9)
         assert result.fun <= factor * 1e-9
+
+
+@pytest.mark.parametrize("algorithm", ["auto", alone(1)], ids=["auto", "alone"])
+@pytest.mark.parametrize("box", [(-5, 5), (0, 3)])
+def test_a_search_from_zero_visits_the_same_points_in_any_units(algorithm, box):
+    def visited(units):
+        points = []
+
+        def func(x):
+            points.append(x / units)
+            return rosen(points[-1])
+
+        solve(func, np.outer(units, box), 120, algorithm=algorithm, x0=[0, 0, 0.5 * units[2]])
+        return points
+
+    expected = visited(np.ones(3))
+    for powers in [(-100, -100, -100), (-20, 0, 20), (7, -3, 1), (60, -60, 0), (100, 100, 100)]:
+        np.testing.assert_array_equal(visited(2.0 ** np.array(powers)), expected)
 
 
 def test_rate_constants_over_many_decades_are_found():

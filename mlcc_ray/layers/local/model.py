@@ -10,6 +10,8 @@ from mlcc_ray.layers.local.stencil import EPS, Stencil, conjugate_steps
 
 SCALE_PER_SIZE = 10
 """A variable's scale is this many times its largest absolute value so far, but at most the width of the box."""
+SCALE_AT_ZERO = 0.1
+"""A variable that starts at 0 has no size yet, so its scale is this share of the width."""
 LEAST_SCALE = 1e-100
 """This is added to each scale, so that its inverse square stays finite."""
 
@@ -58,7 +60,7 @@ class LocalModel(Stateful):
 
     def begin(self, x: Floats, values: Floats, box: Range) -> None:
         self.box = box
-        self.scale = np.where(x == 0, np.minimum(box[1] - box[0], 1.0), 0.0)
+        self.scale = np.where(x == 0, SCALE_AT_ZERO * (box[1] - box[0]), 0.0)
         """How far each variable might sensibly move. It follows the variable's size, however wide the box is."""
         self.move(x, values)
         self.hessian = np.diag(self.scale**-2.0)
