@@ -45,7 +45,7 @@ def used_names(where: str, text: str, params: Mapping[str, Any]) -> set[str]:
     """The parameters that ``text`` refers to. Refuses a placeholder that ``params`` cannot fill."""
     names = set()
     for found in PLACEHOLDER.finditer(text):
-        name = found[1].strip()
+        name, _ = _name_and_format(found)
         try:
             _written(found, params)
         except (KeyError, TypeError, ValueError) as error:
@@ -65,7 +65,7 @@ def used_names(where: str, text: str, params: Mapping[str, Any]) -> set[str]:
 def format_misfits(text: str, lower: Mapping[str, Any], upper: Mapping[str, Any]) -> Iterator[str]:
     """A sentence for each format in ``text`` that cannot write all the numbers between its parameter's bounds."""
     for found in PLACEHOLDER.finditer(text):
-        name, style = found[1].strip(), (found[2] or "").strip()
+        name, style = _name_and_format(found)
         bounds = [lower.get(name), upper.get(name)]
         if not style or not all(type(bound) in (int, float) for bound in bounds):
             continue
@@ -128,7 +128,7 @@ def _sources(base: Path, argument: str, given: Any) -> Iterator[tuple[str, Path]
         if not isinstance(source, str | os.PathLike):
             raise TypeError(f"{argument} has {source!r}, which is not a path. Name a file.")
         relative = os.fspath(source).replace("\\", "/")
-        path = base / Path(relative).expanduser()
+        path = base / os.path.expanduser(relative)
         if not os.path.exists(path):
             others = os.listdir(path.parent) if os.path.isdir(path.parent) else []
             hint = nearest(path.name, others) or f" Give the path of a file, from {base}."
@@ -156,8 +156,12 @@ def _text(content: bytes, path: Path) -> str:
     return re.sub(r"\r+\n?", "\n", decode_text(content, None, str(path)))
 
 
+def _name_and_format(found: re.Match[str]) -> tuple[str, str]:
+    return found[1].strip(), (found[2] or "").strip()
+
+
 def _written(found: re.Match[str], params: Mapping[str, Any]) -> str:
-    name, style = found[1].strip(), (found[2] or "").strip()
+    name, style = _name_and_format(found)
     if name not in params and not _LIKE_A_NAME.fullmatch(name):
         return found[0]
     value = params[name]

@@ -17,6 +17,7 @@ MOST_BYTES = 32 * 2**20
 """Of a longer output, only the end is read."""
 _LONG_AGO = 10**9
 """The time of modification that marks a file as untouched by the program. Every file system can store it."""
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))")
 """Where Fortran writes 1.0D+03, or 1.0-100 with no letter at all."""
 _WHOLE_PART, _MANTISSA = re.compile(r"[-+]?\d+"), re.compile(r"[-+]?(?:\d+\.\d*|\.\d+)")
@@ -44,11 +45,18 @@ def checked_patterns(pattern: Any) -> dict[str, Any] | None:
 
 
 def earlier_output(path: Path) -> bytes | None:
-    """The content of an output file that came with the inputs, if any. It is backdated, so that any writing shows."""
+    """The content of an output file that came with the inputs, if any. It is backdated, so that any writing shows.
+
+    Its last line is ended, as otherwise appending "2" to "1" could not be told from writing "12" in its place.
+    """
     if not path.is_file():
         return None
+    content = path.read_bytes()
+    encoding = next((name for name in _WIDE_ENCODINGS if content.startswith("\ufeff".encode(name))), "utf-8")
+    if content and not content.endswith(line_end := "\n".encode(encoding)):
+        path.write_bytes(content := content + line_end)
     os.utime(path, (_LONG_AGO, _LONG_AGO))
-    return path.read_bytes()
+    return content
 
 
 def read_output(path: Path, patterns: dict[str, Any] | None, earlier: bytes | None = None) -> Any:
@@ -58,7 +66,7 @@ def read_output(path: Path, patterns: dict[str, Any] | None, earlier: bytes | No
     """
     if not path.is_file() or (earlier is not None and path.stat().st_mtime == _LONG_AGO):
         raise NoResult(f"did not write {path.name}")
-    text = end_of(path, MOST_BYTES, _appended_from(path, earlier or b"")).strip()
+    text = end_of(path, MOST_BYTES, _appended_from(path, earlier) if earlier else 0).strip()
     if patterns is not None:
         return {key: _found(key, one, text, key in KEYS) for key, one in patterns.items()}
     last_line = text.rpartition("\n")[2]
@@ -78,7 +86,7 @@ def _nothing_in(path: Path) -> str:
 def _appended_from(path: Path, earlier: bytes) -> int:
     """Where the new lines begin, if the file has grown by some after the earlier ones, and otherwise 0."""
     with open(path, "rb") as file:
-        has_grown = earlier.endswith(b"\n") and file.read(len(earlier)) == earlier and file.read(1)
+        has_grown = file.read(len(earlier)) == earlier and file.read(1)
     return len(earlier) if has_grown else 0
 
 
@@ -108,7 +116,7 @@ def _compiled(where: str, pattern: Any) -> re.Pattern[str]:
         raise TypeError(f"{where}={pattern!r} is not a regular expression. Use one such as {example}.")
     try:
         compiled = re.compile(pattern, re.MULTILINE) if isinstance(pattern, str) else pattern
-    except re.error as error:
+    except (re.error, OverflowError, RecursionError) as error:
         raise ValueError(
             f"{where}={pattern!r} is not a regular expression ({error}). Use one such as {example}."
         ) from None

@@ -78,7 +78,7 @@ class Program:
         Which of these files is the program's standard input.
     output
         The file that the result is read from. By default, the standard output. Its last 32 MiB are read.
-        If it is also among the inputs, only what the program writes to it counts.
+        If it is also among the inputs, its copy ends in a newline, and only what the program writes to it counts.
     pattern
         A regular expression whose first group is the value, in its last match. Or a dict of them, shaped like
         the dict that an objective may return. Without it, the output must end in a number or a JSON object.
@@ -123,7 +123,7 @@ class Program:
         if not isinstance(folder, str | os.PathLike | None):
             raise TypeError(f"folder={folder!r} is not a path. Name a folder, such as 'runs'.")
         self._timeout = math.inf if timeout is None else real_number("timeout", timeout, 0.001)
-        self._folder = None if folder is None else base / Path(folder).expanduser()
+        self._folder = None if folder is None else base / os.path.expanduser(folder)
         self._keep_failed = whole_number("keep_failed", keep_failed, 0)
         self._content: dict[str, Any] = {"command": tuple(words), "stdin": self._stdin, "output": self._output}
         self._content |= {"pattern": self._patterns} | {
@@ -218,6 +218,8 @@ class Program:
             value = read_returned(returned)[0]
         except TypeError as error:
             raise NoResult(f"gave JSON that lacks a number. {str(error).removesuffix('.')}") from None
+        except ValueError as error:
+            raise ValueError(f"The JSON in the program's {self._output} does not fit. {error}") from None
         if not math.isfinite(value):
             raise NoResult(f"gave the value {value}")
         return value if isinstance(returned, dict) and len(returned) == 1 else returned

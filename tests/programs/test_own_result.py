@@ -49,6 +49,25 @@ def test_a_result_that_came_with_the_inputs_is_never_read(copied, script, value)
         assert program({}) == value
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32"])
+@pytest.mark.parametrize("end", ["", "\n"])
+@pytest.mark.parametrize(
+    ("how", "written", "value"),
+    [(">>", "diverged", None), (">>", "2", 2), (">>", "\n2\n", 2), (">", "12", 12), (">", "1.5", 1.5), (">", "1\n", 1)],
+)
+def test_appending_is_told_from_rewriting_however_the_earlier_result_ends(encoding, end, how, written, value):
+    Path("out").write_text(f"1{end}", encoding)
+    mark = "".encode(encoding) if how == ">>" else b""
+    Path("new").write_bytes(written.encode(encoding).removeprefix(mark))
+    program = shell(f"cat new {how} out", files=["out", "new"], output="out", pattern=r"([\d.]+)")
+    if value is None:
+        with pytest.raises(ProgramError, match="wrote nothing"):
+            program({})
+    else:
+        assert program({}) == value
+    assert Path("out").read_text(encoding) == f"1{end}"
+
+
 def test_a_folder_arrives_with_its_empty_and_linked_subfolders_and_without_cycles():
     Path("model/empty/deeper").mkdir(parents=True)
     Path("weather").mkdir()
