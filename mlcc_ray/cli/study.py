@@ -49,6 +49,8 @@ _SLIPS = {
     r"=\s*[^\W\d]": "Put text in quotes.",
 }
 """Advice for a line that is not TOML, by what it holds."""
+_DEEP_KEY = re.compile(r"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\]|\\.)*+"|'[^']*+')\s*+){100}""")
+"""Python's TOML parser takes quadratic time in the parts of a dotted key."""
 
 
 def read_study(path: Path) -> dict[str, Any]:
@@ -76,7 +78,7 @@ def located(place: str) -> Iterator[None]:
     """Put ``place`` before the message of a mistake."""
     try:
         yield
-    except (TypeError, ValueError, FileNotFoundError) as error:
+    except (TypeError, ValueError, OSError) as error:
         raise ValueError(f"{place} {error}") from None
 
 
@@ -87,6 +89,8 @@ def _parsed(path: Path) -> dict[str, Any]:
     for number, line in enumerate(lines, 1):
         if (found := re.search(r"[\udc80-\udcff]", line)) and not _is_comment(line, found.start()):
             raise ValueError(f"{path}, line {number}, has a letter that is not in UTF-8. Save the file as UTF-8.")
+        if _DEEP_KEY.search(line):
+            raise ValueError(f"{path}, line {number}, joins over 100 names with dots. Remove that line.")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -97,6 +101,10 @@ def _parsed(path: Path) -> dict[str, Any]:
             advice = "Give each key and each table once."
         shown = line.encode("utf-8", "replace").decode()
         raise ValueError(f"{path} is not valid TOML: {error}. {advice}".rstrip() + f"\n    {shown}") from None
+    except RecursionError:
+        raise ValueError(f"{path} has too many brackets within each other. Remove some.") from None
+    except ValueError:
+        raise ValueError(f"{path} has a number with thousands of digits. Write it like 1e30.") from None
 
 
 def _is_comment(line: str, column: int) -> bool:
@@ -154,4 +162,4 @@ def _path(base: Path, key: str, given: Any) -> Path:
         raise ValueError(f"{key} = {given!r} is not a path. Name a file, in quotes.")
     if not given.isprintable() or "://" in given or re.match(r"[A-Za-z]:[\\/]", given):
         raise ValueError(f"{key} = {given!r} is not a path on this machine. Start at the study's folder, and use /.")
-    return base / Path(given.replace("\\", "/")).expanduser()
+    return base / os.path.expanduser(given.replace("\\", "/"))

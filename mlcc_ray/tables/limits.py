@@ -28,7 +28,7 @@ def open_zip(content: bytes, label: str) -> zipfile.ZipFile:
     """The archive, if it is small enough. `zipfile` never unpacks more than the sizes that are checked here."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
-    except zipfile.BadZipFile:
+    except Exception:  # Besides its own error, zipfile passes on whatever a damaged field causes.
         raise ValueError(f"{label} is a damaged workbook or archive. Save it as CSV, or copy it again.") from None
     check_size(sum(member.file_size for member in archive.infolist()), f"{label}, unpacked,")
     return archive

@@ -1,11 +1,12 @@
 """A sheet that holds only numbers, perhaps under a title and with a label before each row."""
 
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from mlcc_ray.tables.numbers import is_number
-from mlcc_ray.tables.sheets import Cell, Line, Sheet
+from mlcc_ray.tables.sheets import Cell, Line, NotCSV, Sheet
 from mlcc_ray.tables.table import InputTable
 
 _COMMENT = re.compile(r"%|```|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's #DIV/0! is a cell.
@@ -13,12 +14,16 @@ _COMMENT = re.compile(r"%|```|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's #DIV/
 
 def read_matrix(sheet: Sheet, decimal: str | None = None) -> list[list[float]]:
     """Its rows, which are equally long and have no gaps."""
-    readings = {separator: _numeric_rows(list(reading())) for separator, reading in sheet.readings.items()}
-    if decimal == ",":
-        readings.pop(",", None)
+    readings: dict[str, list[Line]] = {}
+    refusal = ValueError(f"{sheet.label} has no rows of numbers.")
+    for separator, reading in sheet.readings.items():
+        try:
+            readings[separator] = [] if separator == decimal == "," else _numeric_rows(reading())
+        except NotCSV as error:
+            readings[separator], refusal = [], error
     separator = max(readings, key=lambda separator: _merit(readings[separator], separator))
     if not (lines := readings[separator]):
-        raise ValueError(f"{sheet.label} has no rows of numbers.")
+        raise refusal
     first, width = lines[0][0], len(lines[0][1])
     for number, cells in lines:
         if len(cells) != width:
@@ -39,19 +44,19 @@ def read_matrix(sheet: Sheet, decimal: str | None = None) -> list[list[float]]:
     return rows
 
 
-def _numeric_rows(lines: Sequence[Line]) -> list[Line]:
+def _numeric_rows(lines: Iterable[Line]) -> list[Line]:
     """The rows from the first one of numbers on, without comments, labels and empty cells at either end."""
     rows: list[Line] = []
     for number, cells in lines:
-        while cells and cells[-1] == "":
-            cells = cells[:-1]
+        cells = cells[: max((end for end, cell in enumerate(cells, 1) if cell != ""), default=0)]
         if not cells or _COMMENT.match(str(cells[0])):
             continue
         if rows or (2 * sum(map(_is_numeric, cells)) > len(cells) and not _is_heading(cells)):
             rows.append((number, cells))
-    while rows and all(len(cells) > 1 and not _is_numeric(cells[0]) for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    return rows
+    labels = 0
+    while rows and all(len(cells) > labels + 1 and not _is_numeric(cells[labels]) for _, cells in rows):
+        labels += 1
+    return [(number, cells[labels:]) for number, cells in rows]
 
 
 def _is_heading(cells: Sequence[Cell]) -> bool:
@@ -59,7 +64,7 @@ def _is_heading(cells: Sequence[Cell]) -> bool:
     numbers = [str(cell) for cell in cells[1:]]
     if _is_numeric(cells[0]) or not all(map(str.isdecimal, numbers)):
         return False
-    return len(numbers) <= 2 or [int(number) - int(numbers[0]) for number in numbers] == list(range(len(numbers)))
+    return len(numbers) <= 2 or all(float(second) - float(first) == 1 for first, second in itertools.pairwise(numbers))
 
 
 def _is_numeric(cell: Cell) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import Literal
 
 _SPELLINGS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\N{INFINITY}": "inf"}
@@ -16,6 +17,7 @@ _PATTERNS = {
 }
 """Each digit can be matched in one way only, so a long row of numbers is refused in linear time."""
 _UNMISTAKABLE = re.compile(r"-?[0-9]+\.[0-9]{4,}(?:[eE][+-]?[0-9]+)?")  # Most cells, which need no more work.
+_LONGEST_NORMALIZED = 1000
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)")
 _WHOLE = re.compile(r"[fd]? ?(\d{1,18})(?:[.,]0{1,2}|[.,]0{4,})?")
 
@@ -24,8 +26,13 @@ class AmbiguousNumber(ValueError):
     """The text means one number with a decimal point and another with a decimal comma."""
 
 
+def normalized(form: Literal["NFC", "NFKC"], text: str) -> str:
+    """Unicode's normal form of a text as short as a name or a number. A long run of accents takes quadratic time."""
+    return unicodedata.normalize(form, text) if len(text) <= _LONGEST_NORMALIZED else text
+
+
 def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).translate(_SPELLINGS).lower().removeprefix("'")
+    return normalized("NFKC", cell).translate(_SPELLINGS).lower().removeprefix("'")
 
 
 def _readings(cell: str) -> dict[str, float]:

@@ -34,6 +34,10 @@ _OTHER_FORMATS = {
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\u2060\x00\x1a]|\x1b\[[\d;]*m")  # The last is a terminal's colour.
 
 
+class NotCSV(ValueError):
+    """Under one separator, a cell has no end. Another separator may still fit the text."""
+
+
 class Formula(str):
     """A workbook's formula whose value was never stored, as when a script wrote the file."""
 
@@ -88,7 +92,7 @@ def _lines(text: str, separator: str, label: str) -> Iterator[Line]:
             yield start, [cell.strip() for cell in cells]
             start = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"{label}, line {start}, is not CSV ({error}). Look for a quote that is not closed.") from None
+        raise NotCSV(f"{label}, line {start}, is not CSV ({error}). Look for a quote that is not closed.") from None
 
 
 def is_workbook(content: bytes, label: str) -> bool:

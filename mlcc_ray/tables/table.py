@@ -1,20 +1,22 @@
 """From rows of cells to a table: finding its header, and reading its columns as text or numbers."""
 
+import contextlib
 import functools
 import itertools
 import os
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from mlcc_ray.tables.numbers import AmbiguousNumber, is_number, marks_shown, parse_real, parse_whole
-from mlcc_ray.tables.sheets import Cell, Formula, Line, Sheet, read_sheets
+from mlcc_ray.tables.numbers import AmbiguousNumber, is_number, marks_shown, normalized, parse_real, parse_whole
+from mlcc_ray.tables.sheets import Cell, Formula, Line, NotCSV, Sheet, read_sheets
 
 Kind = Literal["text", "whole", "real"]
 
 _HEADER_WITHIN = 100  # Rows.
+_SPARE_CELLS, _WIDTH_PER_CELL = 1_000_000, 100
+"""Short rows are filled up with empty cells: to so many in all, and so many more for each cell that the file has."""
 _NO_VALUE = {"", "na", "n/a", "#n/a", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -90,7 +92,7 @@ class InputTable:
 
 def column_name(cell: str) -> str:
     """A header's cell without its letter case and decoration."""
-    return unicodedata.normalize("NFC", cell).strip("#*:' ").casefold()
+    return normalized("NFC", cell).strip("#*:' ").casefold()
 
 
 def read_table(
@@ -132,9 +134,10 @@ def find_table(
     Lines above the header, empty rows, comment lines and repeated headers are passed over.
     """
     nearest = 0, lacking([])
+    unreadable: list[NotCSV] = []
     for separator, reading in sheet.readings.items():
         lines = reading()
-        for number, cells in itertools.islice(lines, _HEADER_WITHIN):
+        for number, cells in _first_rows(lines, unreadable):
             header = names(list(map(str, cells)))
             if not (absent := lacking(header)):
                 header = header[: max(place for place, name in enumerate(header) if name) + 1]
@@ -146,9 +149,19 @@ def find_table(
                 return InputTable(sheet.label, header, list(body.values()), list(body), separator, decimal)
             if len(absent) < len(nearest[1]):
                 nearest = number, absent
+    if unreadable:
+        raise unreadable[0]
     number, absent = nearest
     found = f"Its line {number} lacks {', '.join(absent)}." if number else "It has no such line."
     raise NoHeader(f"{sheet.label} needs a header with the columns {', '.join(lacking([]))}. {found}")
+
+
+def _first_rows(lines: Iterator[Line], unreadable: list[NotCSV]) -> Iterator[Line]:
+    """The rows that may be the header. Under a wrong separator, a long line is too long for one cell."""
+    try:
+        yield from itertools.islice(lines, _HEADER_WITHIN)
+    except NotCSV as error:
+        unreadable.append(error)
 
 
 def _body(
@@ -160,7 +173,15 @@ def _body(
 ) -> Iterator[Line]:
     width = len(header)
     needed = _needed(header, range(width), lacking) or list(range(width))
+    spare = _SPARE_CELLS
     for number, cells in lines:
+        if not cells:
+            continue
+        if (spare := spare + _WIDTH_PER_CELL * len(cells) - width) < 0:
+            raise ValueError(
+                f"{label}, up to line {number}, has many rows that are far shorter than its header of {width:,} "
+                "names. Remove those rows, or the columns that are not used."
+            )
         row = [*cells[:width], *[""] * (width - len(cells))]
         filled = [row[place] != "" for place in needed]
         is_comment = str(row[0]).startswith(("#", "```")) and not all(filled)
@@ -190,7 +211,8 @@ def _convert(cell: Cell, kind: Kind, decimal: str | None) -> str | int | float |
     if isinstance(cell, Formula):
         raise ValueError("is a formula without a stored value. Open the file in a spreadsheet, and save it there.")
     if kind == "real" and not isinstance(cell, str):
-        return float(cell)
+        with contextlib.suppress(TypeError, OverflowError):  # Otherwise it is judged as text.
+            return float(cell)
     cell = str(cell)
     if _UNDECODED.search(cell):
         raise ValueError("is not UTF-8. Give the file's code page, such as --encoding cp1252, or save it as UTF-8.")
@@ -201,4 +223,4 @@ def _convert(cell: Cell, kind: Kind, decimal: str | None) -> str | int | float |
             raise ValueError("may have a decimal mark or a thousands mark. Give --decimal . or --decimal ,") from None
     if not cell:
         raise ValueError("is empty. Fill the cell, or remove the line if it is not a result.")
-    return parse_whole(cell) if kind == "whole" else unicodedata.normalize("NFC", " ".join(cell.split()))
+    return parse_whole(cell) if kind == "whole" else normalized("NFC", " ".join(cell.split()))

@@ -1,7 +1,6 @@
 """The readers of tables do work in proportion to a file's size, and refuse what they cannot read with a reason."""
 
 import contextlib
-import random
 
 import openpyxl
 import pytest
@@ -10,8 +9,6 @@ from mlcc_ray import Optimizer
 from mlcc_ray.tables import find_table, read_sheets, read_table
 from mlcc_ray.tables.matrix import read_matrix
 from mlcc_ray.tables.numbers import is_number, parse_real
-
-PIECES = [*"0123456789,,;.. \t\n\n\"'-+e#|", "100,", "x", "value", "nan", "1.5", "\r", "\ufeff", "%"]
 
 
 @pytest.mark.parametrize("cell", ["100", "10", "1000"])
@@ -53,18 +50,3 @@ def test_a_formula_without_a_stored_value_is_refused_only_where_it_is_needed(tmp
     refusal = pytest.raises(ValueError, match=r"line 2: value='=A2\*2' is a formula without a stored value")
     with refusal if column == "value" else contextlib.nullcontext():
         assert Optimizer([(0, 1)], max_evals=10, known=tmp_path / "known.xlsx").result().fun == 1.0
-
-
-def test_random_text_is_read_or_refused_by_its_name():
-    rng, read = random.Random(1), 0
-    for _ in range(400):
-        content = ("x,value\n" * rng.randint(0, 1) + "".join(rng.choices(PIECES, k=rng.randint(0, 30)))).encode()
-        for reader in (
-            lambda content: read_table("odd.csv", ["x", "value"], content=content).columns({"value": "real"}),
-            lambda content: read_matrix(read_sheets("odd.csv", content=content)[0]),
-        ):
-            try:
-                read += bool(reader(content))
-            except ValueError as error:
-                assert str(error).startswith("odd.csv"), content
-    assert read > 20

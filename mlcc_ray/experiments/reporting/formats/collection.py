@@ -12,7 +12,6 @@ A file other than Parquet may have 256 MiB, and so may all that a workbook or a 
 import functools
 import posixpath
 import zipfile
-import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePath, PurePosixPath
@@ -67,7 +66,7 @@ def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo, label: str) -> by
     try:
         with archive.open(member) as file:
             return file.read(member.file_size + 1)
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+    except Exception as error:  # Each method of compression has errors of its own.
         raise ValueError(f"{label} cannot be unpacked ({error}). Unpack it yourself, and give the folder.") from None
 
 

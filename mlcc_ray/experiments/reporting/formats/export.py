@@ -95,10 +95,28 @@ def read_details(text: str, label: str) -> tuple[list[str], dict[tuple[str, int]
     try:
         details = json.loads(text)
         if details["format"] <= _FORMAT:
-            return list(details["algorithms"]), {(one["file"], one["dim"]): one for one in details["samples"]}
-    except (KeyError, TypeError, ValueError):
+            samples = {(one["file"], one["dim"]): _checked_sample(one) for one in details["samples"]}
+            return _list_of(str, details["algorithms"]), samples
+    except (KeyError, TypeError, ValueError, RecursionError):
         raise ValueError(f"{label} is damaged. Restore it, or remove it to read the other files alone.") from None
     raise ValueError(f"{label} has the newer format {details['format']}. Upgrade mlcc-ray.")
+
+
+def _checked_sample(sample: Row) -> Row:
+    """Raises KeyError, TypeError or ValueError unless the details have the form in which they are written."""
+    _list_of(str, [sample["file"], sample["algorithm"], sample["suite"]])
+    _list_of(int, [sample["dim"], 0 if sample["budget"] is None else sample["budget"]])
+    count = len(_list_of(int, sample["starts"]))
+    _list_of(int, sample["columns"]["run"])
+    if any(len(_list_of(object, sample["columns"][name])) != count for name in _KEPT):
+        raise ValueError
+    return sample
+
+
+def _list_of(kind: type, items: Any) -> list[Any]:
+    if not isinstance(items, list) or not all(isinstance(item, kind) for item in items):
+        raise TypeError
+    return items
 
 
 def with_details(rows: list[Row], known: Mapping[str, Any], label: str) -> list[Row]:

@@ -9,6 +9,7 @@ A problem that is maximised is refused.
 import itertools
 import json
 import math
+import posixpath
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -26,8 +27,8 @@ Beside = Callable[[str], str | None]
 """The text of a file that an index names, if it is there."""
 
 _NO_VALUE = sys.float_info.max  # JSON has no infinity.
-_NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|-?\b(?:inf|nan)\b')
-_FIELD = re.compile(r"(\w+)\s*=\s*(?:'([^']*)'|\"([^\"]*)\"|([^,]*))")
+_NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*+"?)|-?\b(?:inf|nan)\b')
+_FIELD = re.compile(r"\b(\w+)\s*=\s*(?:'([^']*)'|\"([^\"]*)\"|([^,]*))")
 _CEC2022_IDS = 1000
 
 
@@ -35,21 +36,23 @@ def logged_runs(text: str, label: str, name: PurePath, beside: Beside, hints: Hi
     """A row, still without a number, for each run that an index lists."""
     try:
         scenarios = list(_from_info(text) if name.suffix.lower() == ".info" else _from_json(text))
-    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RecursionError) as error:
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, OverflowError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{label} is not a complete IOHprofiler log: {cause}. Restore or remove it.") from None
     rows = []
+    unused: dict[str, Iterator[list[tuple[int, float]]]] = {}  # A data file that is named again holds further runs.
     for shared, path, runs in scenarios:
         if shared.pop("maximization"):
             raise ValueError(f"{label} is for a problem that is maximised, but a report compares errors. Leave it out.")
         stated = shared["suite"] not in (None, "", "unknown_suite")
         shared["suite"] = suite_name(shared["suite"]) if stated else hints.suite_of(label, name)
-        data = beside(path.replace("\\", "/")) if path else None
-        curves = [] if data is None else _curves(data, f"{path}, which {label} names,")
+        if (file := posixpath.normpath(path.replace("\\", "/"))) not in unused:
+            unused[file] = iter(_curves(beside(file) or "", f"{path}, which {label} names,"))
+        curves = list(itertools.islice(unused[file], len(runs)))
         if len(curves) < len(runs):
             notes.append(f"{label}: the data file for D = {shared['dim']} is missing or short, so there are no curves.")
             curves = []
-        for run, curve in itertools.zip_longest(runs, curves[: len(runs)]):
+        for run, curve in itertools.zip_longest(runs, curves):
             if curve:
                 run = _with_curve(run, curve)
             elif run["error"] is None:

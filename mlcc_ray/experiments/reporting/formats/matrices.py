@@ -8,6 +8,7 @@ The files state no budget, so the suite's is assumed. They give curves if they h
 checkpoints: 11 (CEC2013), 14 (CEC2014, CEC2017), 16 (CEC2022, whose 17th row counts evaluations) or 1,000 (CEC2024).
 """
 
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -52,6 +53,7 @@ class Matrix:
         counts = len(values) == _WITH_LAST_EVALUATION and all(last >= 1 and last.is_integer() for last in values[-1])
         return values[:-1] if counts and (self.problem.suite == "cec2022" or not _never_rises(values)) else values
 
+    @functools.cached_property
     def possible(self) -> list[str]:
         """The ways round in which no run's best error ever rises."""
         return [runs_in for runs_in in ("columns", "rows") if _never_rises(self.errors(runs_in))]
@@ -76,7 +78,7 @@ def _without_labels(values: Floats) -> Floats:
 
 def _runs_in(matrix: Matrix, all_matrices: list[Matrix], told: str | None) -> str:
     """Which way round a matrix is. The flag settles only what the numbers leave open."""
-    possible = matrix.possible()
+    possible = matrix.possible
     if len(possible) == 1:
         return possible[0]
     shape = matrix.values.shape
@@ -85,7 +87,7 @@ def _runs_in(matrix: Matrix, all_matrices: list[Matrix], told: str | None) -> st
     if told:
         return told
     alike = (other for other in all_matrices if (other.algorithm, other.values.shape) == (matrix.algorithm, shape))
-    if possible and len(settled := {ways[0] for other in alike if len(ways := other.possible()) == 1}) == 1:
+    if possible and len(settled := {ways[0] for other in alike if len(ways := other.possible) == 1}) == 1:
         return settled.pop()
     reason = "could be read either way round" if possible else "has errors that rise along both rows and columns"
     raise ValueError(

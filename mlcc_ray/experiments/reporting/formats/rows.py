@@ -72,12 +72,14 @@ class OnlyMeans(ValueError):
 def column_names(cells: list[str]) -> list[str]:
     """A header in our names. Another spelling counts only where the header lacks ours, and a letter least of all."""
     plain = [re.sub(r"[\s_.-]", "", column_name(cell)) for cell in cells]
+    present = set(plain)
+    spelled = Counter(_NAMES.get(cell) for cell in present)
     names = []
     for cell in plain:
         name = _NAMES.get(cell, cell)
         if number := _FUNCTION_COLUMN.fullmatch(cell):
             name = f"F{number[1]}"
-        outranked = name in plain or (len(cell) == 1 and any(_NAMES.get(other) == name for other in {*plain} - {cell}))
+        outranked = name in present or (len(cell) == 1 and spelled[name] > 1)
         names.append(cell if outranked else name)
     return names
 
@@ -107,7 +109,11 @@ def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> ResultSource:
     given = dict(_from_names(table, name, sheet.title, hints, notes))
     records = [given | record for record in _records(table, hints)]
     for record in (record for record in records if "dim" not in record):
-        record["dim"] = fixed_dim(record["suite"], record["function"]) if has_fixed_dims(record["suite"]) else hints.dim
+        suite = record["suite"]
+        try:
+            record["dim"] = fixed_dim(suite, record["function"]) if has_fixed_dims(suite) else hints.dim
+        except ValueError as error:
+            raise ValueError(f"{table.label}, line {record['line']}: in {suite}, {error}") from None
         if record["dim"] is None:
             raise ValueError(f"{table.label} has no column dim. Add one, or give its one dimension, as in --dims 30.")
     runs = _runs(records, table, notes)
@@ -117,14 +123,15 @@ def read_rows(sheet: Sheet, name: PurePath, hints: Hints) -> ResultSource:
 def _refuse_summaries(table: InputTable) -> None:
     """A row of totals, means or deviations has numbers that fit, and would count as a run or as an algorithm."""
     for place, name in enumerate(table.header):
-        if name != "algorithm" and "run" in table.header:
+        if name != "algorithm" and "run" in table.places:
             continue
-        counts = Counter(row[place] for row in table.rows)
-        labels = {cell for cell in counts if _SUMMARY.fullmatch(column_name(str(cell)))} if len(counts) > 1 else ()
-        for line, row in zip(table.lines, table.rows, strict=True):
-            if row[place] in labels and (name != "algorithm" or counts[row[place]] == 1):
+        cells = [str(row[place]) for row in table.rows]
+        counts = Counter(cells)
+        labels = {cell for cell in counts if _SUMMARY.fullmatch(column_name(cell))} if len(counts) > 1 else ()
+        for line, cell in zip(table.lines, cells, strict=True):
+            if cell in labels and (name != "algorithm" or counts[cell] == 1):
                 raise ValueError(
-                    f"{table.label}, line {line}, is labelled {row[place]!r}, so it is not a run. Remove such rows. "
+                    f"{table.label}, line {line}, is labelled {cell!r}, so it is not a run. Remove such rows. "
                     "A table of means needs the columns function, mean and std, and --means."
                 )
 
@@ -159,7 +166,7 @@ def _records(table: InputTable, hints: Hints) -> Iterator[Row]:
         )
     reals = [*functions, "violation", *(["mean", "std"] if only_means else ["error"])]
     kinds: dict[str, Kind] = {**_KINDS, **dict.fromkeys(reals, "real")}
-    columns = table.columns({name: kind for name, kind in kinds.items() if name in table.header})
+    columns = table.columns({name: kind for name, kind in kinds.items() if name in table.places})
     for name, kind in _DETAILS.items():
         try:
             columns |= table.columns({name: kind}) if name in table.header else {}
@@ -172,7 +179,8 @@ def _records(table: InputTable, hints: Hints) -> Iterator[Row]:
             record["suite"] = suite_name(record["suite"])
         if only_means:
             record |= {"error": record["mean"], "is_mean": True}
-        yield from [record | {"function": int(name[1:]), "error": record[name]} for name in functions] or [record]
+        errors = {int(name[1:]): record.pop(name) for name in functions}
+        yield from [record | {"function": function, "error": error} for function, error in errors.items()] or [record]
 
 
 def _runs(records: list[Row], table: InputTable, notes: list[str]) -> list[Row]:
@@ -181,8 +189,10 @@ def _runs(records: list[Row], table: InputTable, notes: list[str]) -> list[Row]:
     for record in records:
         cells[record["algorithm"], record["suite"], record["dim"], record["function"]].append(record)
     clock = next((name for name in ("milestone", "evaluations") if name in records[0]), None)
-    if blank := [record["line"] for record in records if clock and record[clock] is None]:
-        raise ValueError(f"{table.label}, line {blank[0]}: {clock} is empty. Fill the cell, or remove the line.")
+    for record in records:
+        if clock and (record[clock] is None or not abs(record[clock]) < 2**63):
+            fault = "is empty. Fill the cell" if record[clock] is None else f"is {record[clock]}. Correct the cell"
+            raise ValueError(f"{table.label}, line {record['line']}: {clock} {fault}, or remove the line.")
     last = max(record[clock] for record in records) if clock else 0
     percents = clock == "milestone" and last == 100
     if clock == "evaluations" and "run" not in table.header and not _are_checkpoints(list(cells.values())):
