@@ -133,17 +133,18 @@ def check_keys(keys: tuple[Any, ...], whose: str = "The objective returned a dic
     if "value" not in keys:
         found = nearest("value", map(str, keys), " Is it {!r}?")
         raise ValueError(f"{whose} has no 'value'.{found} Put the number to optimise under that key.")
+    present = set(keys)
     for key in keys:
         word = str(key).strip().lower()
         if key in KEYS or word in _OTHER_WORDS:
             continue
         for right in ("equalities", "constraints") if word.startswith("e") else ("constraints", "equalities"):
-            if right not in keys and difflib.get_close_matches(word, _SPELLINGS[right], 1, 0.87):
+            if right not in present and difflib.get_close_matches(word, _SPELLINGS[right], 1, 0.87):
                 raise ValueError(
                     f"{whose} has the key {key!r}. Did you mean {right!r}? If it is only to be recorded, give it "
                     "a name less like that."
                 )
-            if right in keys and word in _SPELLINGS[right]:
+            if right in present and word in _SPELLINGS[right]:
                 raise ValueError(f"{whose} has both {key!r} and {right!r}. Put them all under {right!r}.")
 
 
