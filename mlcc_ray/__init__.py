@@ -18,6 +18,7 @@ _EXPORTS = {
     "Result": "mlcc_ray.analysis.result",
     "Solver": "mlcc_ray.experiments.solvers.solver",
     "differential_evolution": "mlcc_ray.integrations.scipy.function",
+    "fit": "mlcc_ray.api",
     "load_results": "mlcc_ray.experiments.store.results",
     "report": "mlcc_ray.experiments.reporting.report",
     "run": "mlcc_ray.api",
@@ -28,6 +29,7 @@ _MODULES = ("layers", "problems", "rules")
 if TYPE_CHECKING:
     from mlcc_ray.algorithm import MLCC as MLCC
     from mlcc_ray.analysis.result import Result as Result
+    from mlcc_ray.api import fit as fit
     from mlcc_ray.api import run as run
     from mlcc_ray.core.layer import Layer as Layer
     from mlcc_ray.experiments.reporting.report import report as report

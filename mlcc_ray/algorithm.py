@@ -12,6 +12,7 @@ from mlcc_ray.core.parts import Part, checked
 from mlcc_ray.core.plan import Plan
 from mlcc_ray.core.protocols import Assignment, FixedSize, Survival
 from mlcc_ray.rules.assignment import IPLS
+from mlcc_ray.rules.jacobian import FinalJacobian
 from mlcc_ray.rules.noise import NoisyFinalSelection
 from mlcc_ray.rules.sizing import PerDimension
 from mlcc_ray.rules.survival import OneToOne
@@ -74,10 +75,10 @@ class MLCC:
         rules = {key: checked(getattr(self, key)) for key in ("population_size", *RULES)}
         return replace(self, layers=[*map(checked, self.layers)], **rules)
 
-    def new_plan(self, noisy: bool) -> Plan:
-        """The plan for one run. Under noise it ends by measuring its answer."""
+    def new_plan(self, noisy: bool, is_fit: bool = False) -> Plan:
+        """The plan for one run. It ends by measuring its answer under noise, and otherwise a fit's slopes there."""
         plan = copy.deepcopy(self.restarts) or Plan()
-        return NoisyFinalSelection(plan) if noisy else plan
+        return NoisyFinalSelection(plan) if noisy else FinalJacobian(plan) if is_fit else plan
 
     @property
     def reads_record(self) -> bool:

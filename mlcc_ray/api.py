@@ -1,4 +1,4 @@
-"""``run``: one search, from the checks of its arguments to its result."""
+"""``run`` and ``fit``: one search, from the checks of its arguments to its result."""
 
 import contextlib
 import dataclasses
@@ -29,6 +29,7 @@ from mlcc_ray.runtime.progress import open_display
 from mlcc_ray.runtime.ray.session import import_ray, keeping_logs_of_failures
 from mlcc_ray.runtime.service import CoordinatorService
 from mlcc_ray.space.constraints import Constraints
+from mlcc_ray.space.measurements import Measurements
 from mlcc_ray.storage.checkpoint import PathLike, Saved, load
 from mlcc_ray.storage.claims import Claim
 from mlcc_ray.storage.container import CheckpointError
@@ -66,6 +67,7 @@ def run(
     maximize: bool = False,
     log: PathLike | None = None,
     known: Any = None,
+    least_squares: bool = False,
 ) -> Result:
     """Minimise, or maximise, ``func`` within ``bounds``.
 
@@ -90,7 +92,8 @@ def run(
     algorithm
         A preset's name in any letter case, or an :class:`MLCC`.
     max_evals
-        The number of points to evaluate, exactly: by default 10000 * D for D variables, and at most 1e15.
+        The number of points to evaluate, exactly: by default 10000 * D for D variables, or 500 * D in a fit, and at
+        most 1e15.
     population_size
         A count, not a multiplier. By default the algorithm's own, cut to a tenth of a small budget and raised to hold
         all of ``x0``. Restarts may use more, but never fewer; only "auto"'s search from a given point and the probe
@@ -184,6 +187,10 @@ def run(
         ``.xlsx`` or ``.parquet`` file, an Arrow table, a pandas or Polars frame, a dict of columns or a list of dicts.
         Only the best of them is ever evaluated again: if it still leads after a quarter of the budget, or after 100
         evaluations. If its result has changed, you get a warning and the run goes on without the known rows.
+    least_squares
+        Say True if ``func`` returns an array of residuals, or a dict with ``"residuals"`` in place of ``"value"``. The
+        run minimises their sum of squares, and its result has ``residuals`` and ``uncertainty``. A residual that is NaN
+        at every point is a missing measurement, and is left out; any other NaN fails its point. See also :func:`fit`.
 
     Returns
     -------
@@ -221,6 +228,7 @@ def run(
         skip=options.on_error == "skip",
         factory=flag("factory", factory),
         parameters=space.parameters,
+        fit=settings.fit,
     )
     if isinstance(log, str | os.PathLike) and Path(log).expanduser().absolute() == options.checkpoint:
         raise ValueError(f"log and checkpoint are both {options.checkpoint}. Give each a file of its own.")
@@ -250,6 +258,48 @@ def run(
         loop = _open_loop(stack, objective, start, options)
         mover = stack.enter_context(contextlib.closing(Mover(loop, start.settings, options)))
         return Driver(loop, mover, options, saver, writer, display, present).run()
+
+
+def fit(
+    model: Callable[..., Any], measured: ArrayLike, bounds: Any, sigma: Any = None, x: Any = None, **options: Any
+) -> Result:
+    """Find the parameters with which ``model`` matches ``measured`` best, and say how well they are determined.
+
+    >>> import numpy as np
+    >>> t, y = np.arange(6), [5.1, 3.0, 1.8, 1.2, 0.7, 0.4]
+    >>> decay = lambda p: p["start"] * np.exp(-p["rate"] * t)
+    >>> print(fit(decay, y, {"start": (0, 100), "rate": (0, 10)}, max_evals=100, seed=1).uncertainty)
+    parameter   value ± standard error   95% interval
+    start       5.068 ± 0.046            4.939 to 5.196
+    rate        0.5056 ± 0.0090          0.4807 to 0.5305
+
+    Parameters
+    ----------
+    model
+        It gets a point as ``func`` does in :func:`run`, and returns an array shaped like ``measured``. For constraints
+        or side outputs it may return a dict, with that array as ``"value"``.
+    measured
+        The data. NaN marks a missing measurement, which is left out.
+    bounds
+        As in :func:`run`. No starting guess is needed, but ``x0`` is used if you give one.
+    sigma
+        The standard deviation of the measurements: one number, or one for each. Without it, all weigh the same, and the
+        noise is estimated from what the fit leaves.
+    x
+        Where the measurements were taken. It is used only for plots.
+    **options
+        Any other arguments of :func:`run`.
+
+    Returns
+    -------
+    Result
+        Its ``residuals`` are ``(model - measured) / sigma``, ``fun`` is their sum of squares, and ``uncertainty`` has
+        the standard errors.
+    """
+    if not flag("least_squares", options.pop("least_squares", True)):
+        raise ValueError("fit always minimises a sum of squares. For any other measure, use run.")
+    measurements: Any = Measurements.of(measured, sigma, x)
+    return run(model, bounds, least_squares=measurements, **options)
 
 
 _OF_THE_OBJECTIVE = ("func", "args", "constraints", "vectorized", "factory")

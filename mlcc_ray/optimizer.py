@@ -11,15 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlcc_ray import presets
-from mlcc_ray._support.checks import real_number, whole_number
+from mlcc_ray._support.checks import flag, real_number, whole_number
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
 from mlcc_ray.analysis.result import Result, present
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.returned import read_returned
 from mlcc_ray.core.settings import Settings, check_settings
 from mlcc_ray.core.told import read_told
+from mlcc_ray.space.measurements import Measurements
 from mlcc_ray.storage import checkpoint
 from mlcc_ray.storage.claims import Claim
 from mlcc_ray.storage.container import CheckpointError, is_checkpoint
@@ -27,15 +29,21 @@ from mlcc_ray.storage.run_files import log_path, open_log_and_known
 from mlcc_ray.storage.session import begin_session
 
 
-def make_settings(bounds: Any, algorithm: str | MLCC = "auto", **options: Any) -> Settings:
-    """Check a run's arguments; ``options`` are those of :func:`check_settings`."""
-    return check_settings(bounds, presets.resolve(algorithm), **options)
+def make_settings(bounds: Any, algorithm: str | MLCC = "auto", least_squares: Any = False, **options: Any) -> Settings:
+    """Check a run's arguments; ``options`` are those of :func:`check_settings`.
+
+    ``fit`` and study files pass their `Measurements` as ``least_squares``.
+    """
+    measurements = least_squares if isinstance(least_squares, Measurements) else None
+    fit = Fit(measurements) if measurements or flag("least_squares", least_squares) else None
+    return check_settings(bounds, presets.resolve(algorithm, fit is not None), fit=fit, **options)
 
 
 def _arguments(saved: checkpoint.Saved, bounds: Any) -> dict[str, Any]:
     """The arguments that give the settings of ``saved``, other than its algorithm."""
-    others = ("algorithm", "name", "parameters", "known", "known_digest")
+    others = ("algorithm", "name", "parameters", "known", "known_digest", "measurements")
     options = {key: value for key, value in saved.settings.items() if key not in others}
+    options["least_squares"] = (fit := saved.fit) and (fit.measurements or True)
     if (parameters := saved.parameters) is not None:
         x0 = None if options["x0"] is None else parameters.from_search(options["x0"])
         options |= {"bounds": parameters.kinds, "integrality": None, "x0": x0}
@@ -93,6 +101,7 @@ class Optimizer:
         maximize: bool = False,
         log: checkpoint.PathLike | None = None,
         known: Any = None,
+        least_squares: bool = False,
     ) -> None:
         search = {name: value for name, value in locals().items() if name not in ("self", "max_time", "log", "known")}
         self._begin(make_settings(**search), None, max_time, log, known)
@@ -130,7 +139,8 @@ class Optimizer:
 
     def _read(self, ids: Ints, values: Any, violations: Any) -> Evaluated:
         seconds = time.monotonic() - self._since.get(int(ids[0]), math.nan)
-        return read_told(ids, values, violations, self._coordinator.settings.space.size, seconds / len(ids))
+        settings = self._coordinator.settings
+        return read_told(ids, values, violations, settings.space.size, seconds / len(ids), settings.fit)
 
     def _resolve(self, evaluated: Evaluated) -> None:
         self._coordinator.resolve(evaluated)
@@ -168,6 +178,7 @@ class Optimizer:
     def tell(self, values: Any, violations: ArrayLike | None = None) -> None:
         """Report a value for each point of the last :meth:`ask`, in order; NaN marks a failed evaluation.
 
+        With ``least_squares=True``, each is an array of residuals.
         Each may be a dict with constraints, as an objective returns it. Or pass ``violations`` every time: a
         number for each point, or a row with one per constraint. 0 or less means satisfied. After a refused call
         the same points are still waiting. A masked value counts like NaN.
@@ -218,7 +229,7 @@ class Optimizer:
             raise ValueError(f"Trial {number} {state}. The trials that are out are in `pending`.")
         if isinstance(trial, Trial) and trial._origin != run.points(ids).tobytes():
             raise ValueError(f"Trial {number} comes from another optimizer. The trials that are out are in `pending`.")
-        value = value if isinstance(value, Mapping) else read_returned(value)[0]
+        value = value if isinstance(value, Mapping) or run.settings.fit else read_returned(value)[0]
         self._resolve(self._read(ids, [value], None if violations is None else [violations]))
 
     @property

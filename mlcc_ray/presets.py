@@ -25,6 +25,7 @@ from mlcc_ray.layers import (
     ClassicDE,
     CoBiDE,
     CoDE,
+    GaussNewton,
     Local,
     RDEx,
     SaDE,
@@ -192,13 +193,19 @@ _add(
 )
 
 
-def resolve(algorithm: str | MLCC) -> MLCC:
-    """Return the algorithm that a preset's name stands for, in any letter case. An MLCC passes through."""
+def resolve(algorithm: str | MLCC, is_fit: bool = False) -> MLCC:
+    """Return the algorithm that a preset's name stands for, in any letter case. An MLCC passes through.
+
+    In a fit, "auto" descends by Gauss-Newton steps.
+    """
     if isinstance(algorithm, MLCC):
         return algorithm
     if not isinstance(algorithm, str):
         raise TypeError(f"algorithm={algorithm!r} must be a preset's name, such as 'auto', or MLCC(layers=[...]).")
-    return copy.deepcopy(PRESETS[one_of("algorithm", algorithm, PRESETS)].algorithm)
+    found = copy.deepcopy(PRESETS[one_of("algorithm", algorithm, PRESETS)].algorithm)
+    if is_fit and found.name == "auto":
+        return replace(found, layers=[GaussNewton() if isinstance(own, Local) else own for own in found.layers])
+    return found
 
 
 def _parts_of_presets() -> Iterator[Any]:

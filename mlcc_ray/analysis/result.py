@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mlcc_ray._support.warn import warn
+from mlcc_ray.analysis.uncertainty import Uncertainty
 from mlcc_ray.core.snapshot import Snapshot, omissions
 from mlcc_ray.space.names import numbered
 
@@ -40,6 +41,8 @@ class Result(OptimizeResult):
         ``constraints=`` come before those that the objective returns.
     ``standard_error``
         With ``noisy=True``, that of ``fun``, which is then a mean. It is NaN if the run stopped early.
+    ``residuals``
+        In a fit, those at ``x``, with NaN for a missing measurement. The fit's errors are in :attr:`uncertainty`.
     ``seed``, ``algorithm``, ``layers``
         The seed that replays the run, and the names of the algorithm and its layers.
     ``backend``, ``moves``
@@ -77,6 +80,18 @@ class Result(OptimizeResult):
                 warn(f"result.evaluations {note} Pass log= for a file with everything.")
         return vars(self)["_table"]
 
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """In a fit, the parameters' standard errors, intervals and correlations. It is not among the keys."""
+        if "residuals" not in self or (snapshot := vars(self).get("_snapshot")) is None:
+            raise AttributeError("uncertainty")
+        if "_uncertainty" not in vars(self):
+            from mlcc_ray.analysis.covariance import uncertainty_of
+
+            self.__dict__["_uncertainty"] = uncertainty_of(*snapshot.read())
+        found: Uncertainty = vars(self)["_uncertainty"]
+        return found
+
     def with_evaluations(self, evaluations: Snapshot | None) -> Self:
         self.__dict__["_snapshot"] = evaluations
         return self
@@ -89,8 +104,9 @@ class Result(OptimizeResult):
         return None if np.isnan(self["x"]).any() else numbered(self["x"])
 
     def __repr__(self) -> str:
-        bulky = ("population", "population_energies", "history", "trace")
-        return repr(OptimizeResult({key: value for key, value in self.items() if key not in bulky}))
+        bulky = ("population", "population_energies", "history", "trace", "residuals")
+        text = repr(OptimizeResult({key: value for key, value in self.items() if key not in bulky}))
+        return f"{text}\n\n{self.uncertainty}" if hasattr(self, "uncertainty") else text
 
     def plot(self, kind: str = "history") -> Any:
         """Draw one view of the run, and return the Matplotlib figure. It needs the extra ``plot``.
@@ -120,4 +136,8 @@ class Result(OptimizeResult):
 
 
 def present(summary: OptimizeResult, snapshot: Snapshot | None) -> Result:
-    return Result(summary).with_evaluations(snapshot)
+    """The message of a fit that has ended says if its errors cannot be trusted."""
+    result = Result(summary).with_evaluations(snapshot)
+    if "residuals" in result and snapshot is not None and result.stop != "running" and result.nfev > result.failures:
+        result.message = " ".join([result.message, *result.uncertainty.warnings])
+    return result

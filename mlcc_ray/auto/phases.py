@@ -1,4 +1,5 @@
 """The phases of ``auto``, one class each. A run begins with FirstSample if it has ``x0``, or else with GlobalRace.
+In a fit, FirstFit takes the places of that first GlobalRace and of NearStart.
 
 After         comes         if (the first line that applies holds)
 -----------   -----------   -------------------------------------------------------------------------------
@@ -102,14 +103,16 @@ class FirstSample(Opening):
     name = "sample"
 
     def stage(self) -> Stage:
-        size = self.plan.settings.population_size
+        settings = self.plan.settings
+        size = settings.population_size
+        if self.plan.fits and settings.x0 is not None:
+            size = min(size, max(len(settings.x0) + TUNING.fit_sample, self.plan.scale.width))
         return Stage(size, min(size, self.plan.left), points=self.plan.seeds)
 
     def successor(self, ended: Ended) -> type[Phase]:
-        settings, values = self.plan.settings, ended.search.first_values
-        if settings.x0 is not None and values is not None and np.isfinite(values[: len(settings.x0)]).any():
-            return NearStart
-        return super().successor(ended)
+        if self.plan.fits:
+            return FirstFit
+        return NearStart if _has_usable_start(self.plan, ended) else super().successor(ended)
 
 
 class NearStart(Opening):
@@ -196,6 +199,8 @@ class Inherited(GlobalRace):
     """Stands for a search that another release began, or whose members were judged by what no longer holds."""
 
     def successor(self, ended: Ended) -> type[Phase]:
+        if self.plan.fits:
+            return FirstFit
         return FirstDescents if self.plan.uses_descents and self.plan.constrained else super().successor(ended)
 
 
@@ -248,6 +253,23 @@ class FirstDescents(Descents):
         return Phase.successor(self, ended)  # A first search always gains, so that is no reason for another round.
 
 
+class FirstFit(FirstDescents):
+    """A fit's descents see its residuals, which makes them far quicker than any other search. So they come first."""
+
+    name = "first fit"
+
+    def begin(self, previous: Ended) -> None:
+        is_given = not previous.search.is_inherited and _has_usable_start(self.plan, previous)
+        self.plan.seeds = self.plan.settings.x0 if is_given else _best_point(previous)
+
+    def stage(self) -> Stage:
+        plan, budget = self.plan, TUNING.fit_per_dim * max(self.plan.scale.dim, self.plan.scale.width)
+        return stages.descent_stage(plan, budget if plan.left >= 2 * budget else plan.left, restarts=True)
+
+    def end(self, ended: Ended) -> None:
+        self.plan.descents_share = TUNING.fit_share
+
+
 class LongSearch(Phase):
     """The next search of the campaign, by the DE and CMA-ES. The campaign decides its size, budget and variables."""
 
@@ -293,12 +315,28 @@ class Polish(Phase):
 
 PHASES: dict[str, type[Phase]] = {
     phase.name: phase
-    for phase in (FirstSample, NearStart, NearAnswer, GlobalRace, Finish, Descents, FirstDescents, LongSearch, Polish)
+    for phase in (
+        FirstSample,
+        NearStart,
+        NearAnswer,
+        GlobalRace,
+        Finish,
+        Descents,
+        FirstDescents,
+        FirstFit,
+        LongSearch,
+        Polish,
+    )
 }
 
 
 def _best_point(ended: Ended) -> Floats | None:
     return None if ended.ledger.x is None else ended.ledger.x[None]
+
+
+def _has_usable_start(plan: "Portfolio", sample: Ended) -> bool:
+    x0, values = plan.settings.x0, sample.search.first_values
+    return x0 is not None and values is not None and bool(np.isfinite(values[: len(x0)]).any())
 
 
 def _race_is_over(plan: "Portfolio", search: "Search") -> bool:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlcc_ray._support.version import __version__
 from mlcc_ray.auto.campaign import AutoCampaign
-from mlcc_ray.auto.phases import PHASES, Ended, FirstSample, GlobalRace, Inherited, Phase
+from mlcc_ray.auto.phases import PHASES, Ended, FirstFit, FirstSample, GlobalRace, Inherited, Phase
 from mlcc_ray.auto.roles import Roles
 from mlcc_ray.auto.scale import Scale
 from mlcc_ray.auto.tuning import TUNING
@@ -49,7 +49,7 @@ class Portfolio(Plan):
         self.uses_descents = self.uses_local and self.descents
         self.uses_model = self.model and _model_pays(settings, self.scale.dim)
         """This is stored, so that a larger budget does not take the model away in mid-search."""
-        self.phase = GlobalRace.name if settings.x0 is None else FirstSample.name
+        self.phase = (FirstSample if settings.x0 is not None else FirstFit if self.fits else GlobalRace).name
         self.campaign = AutoCampaign(split=self.split)
         self.campaign.start(settings)
         self.races = 0
@@ -62,6 +62,11 @@ class Portfolio(Plan):
         """Whether a random point of the sample was better than ``x0``."""
         self.best_before = (math.inf, math.inf)
         """The best point's violation and value when the current search began."""
+
+    @property
+    def fits(self) -> bool:
+        """Whether the run is a fit that begins with descents."""
+        return self.settings.fit is not None and self.uses_descents
 
     @property
     def is_long(self) -> bool:

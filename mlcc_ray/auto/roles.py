@@ -4,30 +4,31 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mlcc_ray.core.layer import Layer
-from mlcc_ray.layers import CMAES, Local, RDEx
+from mlcc_ray.layers import CMAES, GaussNewton, Local, RDEx
 
 
 class Roles(NamedTuple):
     """The place of each role's layer among the algorithm's layers. A new role needs a field and a line in `of`."""
 
     local: int
+    """The layer that descends, which in a fit is `GaussNewton`."""
     de: int
     cmaes: int
 
     @classmethod
     def of(cls, layers: Sequence[Layer]) -> "Roles":
         return cls(
-            local=_place(layers, Local),
+            local=_place(layers, Local, GaussNewton),
             de=_place(layers, RDEx),
             cmaes=_place(layers, CMAES),
         )
 
 
-def _place(layers: Sequence[Layer], kind: type[Layer]) -> int:
-    places = [place for place, layer in enumerate(layers) if isinstance(layer, kind)]
+def _place(layers: Sequence[Layer], *kinds: type[Layer]) -> int:
+    places = [place for place, layer in enumerate(layers) if isinstance(layer, kinds)]
     if len(places) != 1:
         raise ValueError(
-            f"The plan of 'auto' needs exactly one {kind.__name__} layer, and layers has {len(places)}. "
+            f"The plan of 'auto' needs exactly one {kinds[0].__name__} layer, and layers has {len(places)}. "
             "For other mixes, use restarts=Restarts() or restarts=Campaign() from mlcc_ray.rules."
         )
     return places[0]

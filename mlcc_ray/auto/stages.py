@@ -47,7 +47,7 @@ def race_stage(plan: "Portfolio", budget: int, *, head_start: int = 0, near: flo
 def descent_stage(plan: "Portfolio", budget: int, *, restarts: bool) -> Stage:
     """A search by the local layer. CMA-ES fills the workers that it would leave idle."""
     roles, workers = plan.roles, plan.settings.workers
-    layers = {roles.local: _local(plan, restarts=restarts)}
+    layers = {roles.local: _local(plan, restarts=restarts, width=plan.scale.width if plan.settings.fit else 1)}
     if workers == 1:
         return seeded_stage(plan, budget, Only(roles.local), layers)
     size = max(_even(workers), plan.scale.free_size)

@@ -130,6 +130,13 @@ class Tuning:
     constrained_divisor: int = 2
     """Gives that limit within its range, so that the campaign keeps the rest."""
 
+    fit_per_dim: int = 150
+    """A fit's first round of descents gets this much. It takes all that is left if that is less than twice as much."""
+    fit_share: float = 0.5
+    """Its next round gets this share of what is left."""
+    fit_sample: int = 3
+    """The random points that a fit evaluates beside ``x0``."""
+
     # Polishing the campaign's best points.
     polish_per_dim: int = 100
     """The budget of a polish. A last search of the campaign that is longer than this leaves a reserve for one."""

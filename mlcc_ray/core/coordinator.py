@@ -44,9 +44,10 @@ class Coordinator(Stateful):
     rebuilt = ("settings", "team")
 
     def __init__(self, settings: Settings, team: Team | None = None, known: Evaluated | None = None) -> None:
-        algorithm, schema = settings.algorithm, Schema(settings.space, settings.maximize, settings.equality_tolerance)
+        algorithm = settings.algorithm
+        schema = Schema(settings.space, settings.maximize, settings.equality_tolerance, settings.fit)
         self.settings, self.team = settings, team or InlineTeam(len(algorithm.layers))
-        self.plan = algorithm.new_plan(settings.noisy)
+        self.plan = algorithm.new_plan(settings.noisy, settings.fit is not None)
         reads_record = algorithm.reads_record or self.plan.reads_record
         check, layers = KnownCheck(settings.checks_known, settings.noisy), len(algorithm.layers)
         self.ledger = Ledger(

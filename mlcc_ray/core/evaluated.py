@@ -34,6 +34,8 @@ class Evaluated:
     points: Any = None
     """(n, D) the canonical points. The coordinator adds these and the ``layers`` that proposed them."""
     layers: Any = None
+    residuals: Any = None
+    """In a fit, an array of objects: each point's residuals, or None if it failed or they are not kept."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -81,22 +83,25 @@ class Evaluated:
 
     def get_state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _COLUMNS}
-        texts = {name: list(state[name]) for name in ("errors", "outputs") if state[name] is not None}
+        texts = {name: list(state[name]) for name in _OBJECTS if state[name] is not None}
         return state | texts | {"constraint_set": self.constraint_set and tuple(self.constraint_set)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        fields = state | {name: objects(state[name]) for name in ("errors", "outputs")}
+        fields = state | {name: objects(state.get(name)) for name in _OBJECTS}
         fields["constraint_set"] = state["constraint_set"] and ConstraintSet(*state["constraint_set"])
         return cls(**fields)
 
 
 _COLUMNS = tuple(field.name for field in dataclasses.fields(Evaluated) if field.name != "constraint_set")
+_OBJECTS = ("errors", "outputs", "residuals")
 
 
 def objects(items: Sequence[Any] | None) -> Any:
-    """A column of errors or side outputs for `Evaluated`."""
-    return None if items is None or not any(items) else np.fromiter(items, object, len(items))
+    """A column of errors, side outputs or residuals for `Evaluated`, or None if all are empty."""
+    if items is None or not any(item is not None and len(item) for item in items):
+        return None
+    return np.fromiter(items, object, len(items))
 
 
 def joined(parts: Sequence[Evaluated]) -> Evaluated:

@@ -45,6 +45,12 @@ class Incumbent(Stateful):
         """Whether it is one that the user brought."""
         return self.evaluated is not None and self.evaluated.ids.item(self.row) < 0
 
+    @property
+    def residuals(self) -> Floats | None:
+        return (
+            None if self.evaluated is None or self.evaluated.residuals is None else self.evaluated.residuals[self.row]
+        )
+
     def evaluation(self) -> Evaluated | None:
         return None if self.evaluated is None else self.evaluated[[self.row]]
 

@@ -56,7 +56,9 @@ class Ledger(Stateful):
         """Tells this run's log from any other."""
         self.limits, self.incumbent = Limits(schema.tolerance), Incumbent()
         expected = int(min(max_evals + known, self.distinct + (known > 0)))
-        self.record = Record(len(schema.space.lower), expected, self.limits, skips_repeats or reads_record, known)
+        self.record = Record(
+            len(schema.space.lower), expected, self.limits, skips_repeats or reads_record, known, bool(schema.fit)
+        )
         self.index = PointIndex(self.record)
         self.history = History(layers, max_evals)
         self.most = self._most()
@@ -173,17 +175,37 @@ class Ledger(Stateful):
         record.judge_again((record.ids >= 0) | (self.check.status != REFUTED))
         rows = record.evaluated(schema.sign, schema.constraints)
         rows = rows[rows.ids >= 0] if self.check.status == CONFIRMED else rows
+        earlier = self.incumbent.evaluation()  # Only it may still have its residuals.
+        if self.incumbent.is_known or self.schema.is_incomplete(self.incumbent.residuals):
+            earlier = None
         self.incumbent, self.most = Incumbent(), self._most()
-        for part in (rows, arrived):
+        for part in (earlier, rows, arrived):
             if part:
                 self._offer(part)
 
     def _judge(self, evaluated: Evaluated) -> tuple[Population, int | None, bool]:
         """Update all but the record. Returns the further arguments of `Record.add`."""
+        if evaluated.residuals is not None:
+            self._take_back_incomplete(evaluated)
         scored, failures, improved = self._offer(evaluated)
         if counted := evaluated.ids.item(0) >= 0:
             self.nfev, self.failures = self.nfev + len(evaluated.ids), self.failures + failures
         return scored, improved, failures > 0 or not counted
+
+    def _take_back_incomplete(self, evaluated: Evaluated) -> None:
+        """If an evaluation has had fewer NaN among its residuals than earlier ones, those were failures after all."""
+        self.schema.fail_incomplete(evaluated)
+        if self.schema.is_incomplete(self.incumbent.residuals):
+            self.record.fail_all()
+            self.failures, self.is_revised = self.nfev, True
+            self._judge_again(None)
+
+    def residuals_at(self, x: Floats) -> Floats | None:
+        """The residuals at a point, or their mean under noise, if they have been kept."""
+        rows = self.record.rows_with_residuals()
+        if len(rows := rows[(self.record.points[rows] == x).all(axis=1)]) and self.check.noisy:
+            return np.mean([*self.record.residuals[rows]], axis=0)
+        return self.incumbent.residuals if np.array_equal(x, self.x) else None  # type: ignore[arg-type]
 
     def _offer(self, evaluated: Evaluated) -> tuple[Population, int, int | None]:
         """Score evaluations and keep the best point. Also returns how many failed, and the row that is a new best."""

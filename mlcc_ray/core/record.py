@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray._support.types import Bools
-from mlcc_ray.core.evaluated import Evaluated, objects
+from mlcc_ray._support.types import Bools, Ints
+from mlcc_ray.core.evaluated import FAILED, Evaluated, objects
 from mlcc_ray.core.population import Population
 from mlcc_ray.space.limits import ConstraintSet, Limits
 
@@ -17,6 +17,8 @@ MOST_TEXT_BYTES = 2**25
 """The room for errors and side outputs. Beyond it, those of the earlier rows are dropped."""
 WINDOW = 10_000
 """The rows that a longer run keeps, if they fit."""
+MOST_RESIDUAL_BYTES, MOST_RESIDUAL_ROWS = 2**23, 1000
+"""A fit keeps the residuals of as many of its latest rows as fit in these limits, or of as many as a model needs."""
 _TEXT_OVERHEAD = 120
 """The bytes that a text costs beyond its letters."""
 _TYPES = {"ids": np.int64, "status": np.int8, "layers": np.int16, "improved": np.bool_}
@@ -52,7 +54,7 @@ class Record(Stateful):
     # Rows are only ever appended. Any other change replaces `arrays` and `texts`, so a shallow copy stays as it
     # was, and whoever follows the record can tell such a change by the identity of `arrays`.
     _stored = "arrays texts texts_dropped"
-    rebuilt = ("dim", "limits", "read", "expected", "known", "capacity", "size", "text_bytes")
+    rebuilt = ("dim", "limits", "read", "expected", "known", "capacity", "size", "text_bytes", "is_fit")
 
     ids = _Column()
     """(n,) the number under which each point was handed out; negative for one that the user brought."""
@@ -70,8 +72,13 @@ class Record(Stateful):
     """(n,) the index of the layer that proposed the point, or -1."""
     improved = _Column()
     """(n,) whether the point was the best so far when its batch had entered."""
+    residuals = _Column()
+    """(n,) only in a fit: an array of residuals for each of the latest rows that has a value, and otherwise None."""
 
-    def __init__(self, dim: int, expected: int, limits: Limits, read: bool, known: int = 0) -> None:
+    def __init__(
+        self, dim: int, expected: int, limits: Limits, read: bool, known: int = 0, is_fit: bool = False
+    ) -> None:
+        self.is_fit = is_fit
         self.dim, self.expected, self.limits, self.read, self.known = dim, expected, limits, read, known
         self.size, self.capacity = 0, self._capacity(0)
         self.arrays = self._blank(0)
@@ -102,8 +109,24 @@ class Record(Stateful):
         if improved is not None and improved < count:
             arrays["improved"][self.size + improved] = True
         self.size += count
+        if evaluated.residuals is not None:
+            arrays["residuals"][new] = np.where(scored.values < np.inf, evaluated.residuals[:count], None)
+            self._drop_old_residuals(new.start)
         if evaluated.errors is not None or evaluated.outputs is not None:
             self._add_texts(evaluated)
+
+    def rows_with_residuals(self) -> Ints:
+        first = max(0, self.size - self._residual_rows(1))
+        return first + np.flatnonzero([own is not None for own in self.arrays["residuals"][first : self.size]])
+
+    def _residual_rows(self, length: int) -> int:
+        return max(min(MOST_RESIDUAL_BYTES // (8 * length), MOST_RESIDUAL_ROWS), 3 * self.dim + 8)
+
+    def _drop_old_residuals(self, first_new: int) -> None:
+        """Unlike every other change, this one is made in place. A record that follows this one does the same."""
+        column = self.arrays["residuals"]
+        if (latest := next((own for own in column[first_new : self.size] if own is not None), None)) is not None:
+            column[: max(0, self.size - self._residual_rows(len(latest)))] = None
 
     def evaluated(self, sign: float, constraint_set: ConstraintSet | None) -> Evaluated:
         """All rows in the order of their ids, with the user's sign on the values."""
@@ -113,6 +136,8 @@ class Record(Stateful):
         if constraint_set is not None:
             evaluated.constraint_set = constraint_set.first(self.constraints.shape[1])
             evaluated.constraints = self.constraints[rows]
+        if self.is_fit:
+            evaluated.residuals = self.residuals[rows]
         if self.texts:
             pairs = [json.loads(self.texts.get(number, "[null, null]")) for number in ids.tolist()]
             evaluated.errors, evaluated.outputs = (objects([pair[side] for pair in pairs]) for side in (0, 1))
@@ -126,13 +151,21 @@ class Record(Stateful):
         self.update(0, self.capacity, rows)
         self._keep_texts(self.ids.tolist() if self.texts else [])
 
+    def fail_all(self) -> None:
+        """Take back every value."""
+        rows = self.rows_from(0)
+        rows["values"][:], rows["residuals"][:] = np.inf, None
+        rows["status"][rows["ids"] >= 0] = FAILED
+        self.update(0, self.capacity, rows)
+
     def _capacity(self, width: int) -> int:
         fitting = fitting_rows(self.dim, width)
         return self.expected if self.expected <= fitting else min(fitting, WINDOW + 2 * self.known)
 
     def _blank(self, width: int) -> dict[str, Any]:
         wide = {"points": np.empty((self.capacity, self.dim)), "constraints": np.zeros((self.capacity, width))}
-        return wide | {name: np.zeros(self.capacity, kind) for name, kind in _TYPES.items()}
+        residuals = {"residuals": np.empty(self.capacity, object)} if self.is_fit else {}
+        return {**wide, **residuals} | {name: np.zeros(self.capacity, kind) for name, kind in _TYPES.items()}
 
     def _rearrange(self, width: int, thin: bool = False) -> None:
         """Move the rows into new arrays for ``width`` constraints. If ``thin``, or for lack of room, drop some."""
@@ -169,17 +202,25 @@ class Record(Stateful):
         """Replace the rows from ``first`` on."""
         self.size = first + len(rows["ids"])
         if not first:
-            self.capacity = max(capacity, self.size)
+            self.capacity, self.is_fit = max(capacity, self.size), "residuals" in rows
             self.arrays = self._blank(rows["constraints"].shape[1])
         for name, column in self.arrays.items():
             column[first : self.size] = rows[name]
+        if self.is_fit:
+            self._drop_old_residuals(first)
 
     def get_state(self) -> dict[str, Any]:
         lines = "\n".join(f"{number} {text}" for number, text in self.texts.items())  # A dict is far slower to save.
-        return super().get_state() | {"arrays": self.rows_from(0), "texts": lines}
+        arrays = self.rows_from(0)
+        if self.is_fit:
+            arrays["residuals"] = {row: arrays["residuals"][row] for row in self.rows_with_residuals().tolist()}
+        return super().get_state() | {"arrays": arrays, "texts": lines}
 
     def set_state(self, state: dict[str, Any]) -> None:
         pairs = (line.split(" ", 1) for line in state["texts"].splitlines())
         super().set_state(state | {"texts": {int(number): text for number, text in pairs}})
-        self.update(0, self._capacity(state["arrays"]["constraints"].shape[1]), state["arrays"])
+        arrays = dict(state["arrays"])
+        if self.is_fit:
+            arrays["residuals"] = np.fromiter(map(arrays["residuals"].get, range(len(arrays["ids"]))), object)
+        self.update(0, self._capacity(arrays["constraints"].shape[1]), arrays)
         self._keep_texts(list(self.texts))

@@ -5,16 +5,17 @@ import functools
 import math
 import numbers
 import os
-import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mlcc_ray._support.checks import nearest
+from mlcc_ray._support.text import shown
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
 from mlcc_ray.core.evaluated import Evaluated, joined, objects
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, union
 
 _LOWER_LIMITS = {"constraints": -math.inf, "equalities": 0.0}
@@ -34,7 +35,10 @@ class FailedEvaluation(RuntimeError):
 class Collector:
     """Reads what consecutive calls returned, and makes one `Evaluated` of it."""
 
-    def __init__(self) -> None:
+    def __init__(self, fit: Fit | None = None) -> None:
+        self.fit, self.is_plain = fit, fit is None
+        """Whether a bare number may go straight into ``values``."""
+        self.residuals: dict[int, Floats | None] = {}
         self.values: list[float] = []
         self.constraints: dict[int, ConstraintValues] = {}
         self.errors: dict[int, str] = {}
@@ -44,10 +48,14 @@ class Collector:
 
     def add(self, returned: Any, numbered: ConstraintValues | None = None) -> None:
         """Take one call's return, and the values of the constraint functions there. A refusal changes nothing."""
+        residuals, returned = (None, returned) if self.fit is None else self.fit.split(returned)
         row, (value, own, outputs) = len(self.values), read_returned(returned)
         if own is not None or (self.names != () and math.isfinite(value)):
             earlier = () if self.names is None and any(map(math.isfinite, self.values)) else self.names
             self.names = same_constraints(earlier, () if own is None else own[0].names)
+            self.is_plain &= not self.names
+        if residuals is not None:
+            self.residuals[row] = residuals
         if own is not None and numbered is not None:
             self.constraints[row] = union(numbered[0], own[0]), np.concatenate([numbered[1], own[1]])
         elif either := own or numbered:
@@ -66,6 +74,8 @@ class Collector:
         whole = Evaluated(ids, np.array(self.values[: len(ids)], float), np.asarray(seconds, float))
         if self.errors or self.outputs:
             whole.errors, whole.outputs = (objects([*map(own.get, rows)]) for own in (self.errors, self.outputs))
+        if self.residuals:
+            whole.residuals = objects([*map(self.residuals.get, rows)])
         if not (self.constraints and len(ids)):
             return whole
         if len(self.constraints) == len(ids) == len(self.values):
@@ -101,14 +111,23 @@ def read_returned(returned: Any) -> tuple[float, ConstraintValues | None, dict[s
     return value, own, {str(key): plain(item) for key, item in returned.items() if key not in KEYS}
 
 
-def read_rows(returned: Any, shape: tuple[int, ...]) -> Any:
-    """What a vectorised call on points of this shape returned: an array of values, or a list with a dict for each."""
+def read_rows(returned: Any, shape: tuple[int, ...], fit: Fit | None = None) -> Any:
+    """What a vectorised call on points of this shape returned: an array of values, or a list with each one's part."""
+    if fit is not None:
+        return _rows_of_a_fit(returned if isinstance(returned, Mapping) else {fit.key: returned}, shape[0], fit.key)
     if type(returned) is np.ndarray or not isinstance(returned, Mapping):  # The first test is much the quicker.
         return _vector(returned, shape)
     check_keys(tuple(returned))
     columns: dict[str, Any] = {"value": _vector(returned["value"], shape)}
     columns |= {key: _rows(key, item, shape[0]) for key, item in returned.items() if key != "value"}
     return [{key: column[row] for key, column in columns.items()} for row in range(shape[0])]
+
+
+def _rows_of_a_fit(returned: Mapping[str, Any], count: int, key: str) -> list[dict[str, Any]]:
+    if key in returned and not (np.iterable(returned[key]) and len(returned[key]) == count):
+        raise ValueError(f"Got {shown(returned[key])} for {count} points. Give one row of the array for each point.")
+    columns = {name: _rows(name, item, count) for name, item in returned.items()}
+    return [{name: column[row] for name, column in columns.items()} for row in range(count)]
 
 
 @functools.lru_cache(maxsize=64)
@@ -130,6 +149,8 @@ def same_constraints(earlier: tuple[str, ...] | None, names: tuple[str, ...]) ->
 @functools.lru_cache(maxsize=64)
 def check_keys(keys: tuple[Any, ...], whose: str = "The objective returned a dict that") -> None:
     """Refuse a dict without a value, or one in which constraints would pass for a side output."""
+    if "value" not in keys and "residuals" in keys:
+        raise ValueError(f"{whose} has 'residuals' and no 'value'. To fit them, pass least_squares=True.")
     if "value" not in keys:
         found = nearest("value", map(str, keys), " Is it {!r}?")
         raise ValueError(f"{whose} has no 'value'.{found} Put the number to optimise under that key.")
@@ -207,7 +228,8 @@ def _scalar(returned: Any) -> float:
     if array.size != 1:
         raise ValueError(
             f"The objective returned {shown(returned)} for one point. {advice} "
-            "If it takes many points at once, pass vectorized=True."
+            "If these are the residuals of a fit, pass least_squares=True. If it takes many points at once, pass "
+            "vectorized=True."
         )
     return float(array.item())
 
@@ -219,7 +241,8 @@ def _vector(returned: Any, shape: tuple[int, ...]) -> Floats:
     advice = f"With vectorized=True it gets one point a row, here {shape}, and must return shape ({count},)."
     array = _reals(returned, advice)
     if array.shape not in {(count,), (count, 1)} and not array.size == count == 1:
-        raise ValueError(f"The objective returned {shown(returned)}. {advice}")
+        fits = " If these are the residuals of a fit, pass least_squares=True." * (array.shape[:-1] == (count,))
+        raise ValueError(f"The objective returned {shown(returned)}. {advice}{fits}")
     return array.reshape(count)
 
 
@@ -228,10 +251,3 @@ def _reals(returned: Any, advice: str) -> Floats:
         return reals(returned)
     except TypeError:
         raise TypeError(f"The objective returned {shown(returned)}. {advice}") from None
-
-
-def shown(value: Any) -> str:
-    kind = type(value).__name__
-    if getattr(value, "ndim", 0):
-        return f"an array ({kind}) of {getattr(value, 'dtype', 'numbers')} with shape {tuple(value.shape)}"
-    return f"{reprlib.repr(value)} ({kind})"

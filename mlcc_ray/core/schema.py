@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
+from mlcc_ray._support.types import Floats
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.residuals import Fit, count_missing
 from mlcc_ray.core.returned import same_constraints
 from mlcc_ray.space.box import Space
 from mlcc_ray.space.limits import ConstraintSet, count_equalities, fits, union
@@ -23,11 +25,11 @@ class Schema(Stateful):
     Only evaluations show which constraints there are. The first one that has a value settles them for the whole run.
     """
 
-    _stored = "constraints returned has_values confirmed"
-    rebuilt = ("space", "sign", "tolerance")
+    _stored = "constraints returned has_values confirmed length missing"
+    rebuilt = ("space", "sign", "tolerance", "fit")
 
-    def __init__(self, space: Space, maximize: bool, equality_tolerance: Any) -> None:
-        self.space, self.tolerance = space, equality_tolerance
+    def __init__(self, space: Space, maximize: bool, equality_tolerance: Any, fit: Fit | None) -> None:
+        self.space, self.tolerance, self.fit = space, equality_tolerance, fit
         self.sign = -1.0 if maximize else 1.0
         """-1 when maximising, otherwise 1. The search always minimises sign * value."""
         self.constraints: ConstraintSet | None = None
@@ -36,17 +38,49 @@ class Schema(Stateful):
         self.has_values = False
         self.confirmed = False
         """Whether an evaluation of this run has given a value. Until then, only known rows may have."""
+        self.length: int | None = None
+        """The number of a fit's residuals."""
+        self.missing = None if fit is None or fit.measurements is None else count_missing(fit.measurements.values)
+        """How many of them stand for missing measurements: the fewest that have been NaN in any evaluation."""
 
     def admit(self, evaluated: Evaluated) -> None:
         """Learn the constraints of these evaluations, or refuse them and change nothing. A failure may lack any."""
-        if self.confirmed and evaluated.constraint_set == self.constraints:
+        if self.confirmed and evaluated.constraint_set == self.constraints and evaluated.residuals is None:
             return
+        residuals = [] if evaluated.residuals is None else [own for own in evaluated.residuals if own is not None]
         try:
+            length = self._common_length(residuals)
             self._learn(evaluated)
         except ValueError as error:
             refusal = RefusedResult(*error.args)
             refusal.id = int(evaluated.ids[evaluated.failed.argmin()])
             raise refusal from None
+        if residuals:
+            self.length = length
+            self.missing = min(
+                *map(count_missing, residuals), len(residuals[0]) if self.missing is None else self.missing
+            )
+            self.fail_incomplete(evaluated)
+
+    def _common_length(self, residuals: list[Floats]) -> int | None:
+        lengths = [*dict.fromkeys([*filter(None, [self.length]), *map(len, residuals)])]
+        if len(lengths) > 1:
+            earlier = "earlier" if self.confirmed or not self.has_values else "the rows of known have"
+            raise ValueError(
+                f"The objective returned {lengths[1]} residuals, but {earlier} {lengths[0]}. Return one for each "
+                "measurement every time. If a simulation chooses its own steps, interpolate it at the measured points; "
+                "if it fails, return NaN."
+            )
+        return lengths[0] if lengths else None
+
+    def is_incomplete(self, residuals: Floats | None) -> bool:
+        return residuals is not None and count_missing(residuals) > (self.missing or 0)
+
+    def fail_incomplete(self, evaluated: Evaluated) -> None:
+        """A point fails if a residual is NaN although its measurement is there. Its sum would be too low."""
+        if any(rows := [*map(self.is_incomplete, evaluated.residuals)]):
+            evaluated.values = np.where(rows, np.nan, evaluated.values)
+            evaluated.residuals = np.where(rows, None, evaluated.residuals)
 
     def _learn(self, evaluated: Evaluated) -> None:
         given = evaluated.constraint_set

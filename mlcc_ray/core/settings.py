@@ -12,9 +12,10 @@ from mlcc_ray._support.types import Floats
 from mlcc_ray._support.values import reals
 from mlcc_ray.core.layer import label_of
 from mlcc_ray.core.protocols import Algorithm
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.space.box import Space, make_space
 
-EVALS_PER_DIM = 10_000
+EVALS_PER_DIM, FIT_EVALS_PER_DIM = 10_000, 500
 MAX_EVALS = 10**15
 MAX_POPULATION = 1_000_000
 MAX_COORDINATES = 50_000_000
@@ -48,6 +49,7 @@ class Settings:
     noisy: bool
     maximize: bool
     """The search always minimises. Values change their sign on entering the ledger, and again in the result."""
+    fit: Fit | None = None
     known: int = 0
     """How many evaluations the user brought along. The best of them are among ``x0``."""
     known_digest: str = ""
@@ -89,6 +91,7 @@ def check_settings(
     workers: int = 1,
     noisy: bool = False,
     maximize: bool = False,
+    fit: Fit | None = None,
 ) -> Settings:
     space, algorithm = make_space(bounds, integrality), algorithm.checked()
     dim = len(space.lower)
@@ -98,7 +101,14 @@ def check_settings(
                 f"bounds has {dim:,} variables, and layer {label_of(layer)!r} handles at most "
                 f"{layer.max_dim:,}. Choose another algorithm, such as 'l-shade'."
             )
-    budget = EVALS_PER_DIM * space.size if max_evals is None else whole_number("max_evals", max_evals, 1, MAX_EVALS)
+        if getattr(layer, "needs_residuals", False) and fit is None:
+            raise ValueError(f"Layer {label_of(layer)!r} needs residuals. Return them, and pass least_squares=True.")
+    if fit is not None and flag("maximize", maximize):
+        raise ValueError("A fit minimises its sum of squares. Leave out maximize.")
+    if fit is not None and space.parameters is not None and "residuals" in space.parameters.kinds:
+        raise ValueError("In a fit, no parameter can be called 'residuals'. Rename it.")
+    per_dim = EVALS_PER_DIM if fit is None else FIT_EVALS_PER_DIM
+    budget = per_dim * space.size if max_evals is None else whole_number("max_evals", max_evals, 1, MAX_EVALS)
     starts = None if x0 is None else space.starting_points(x0)
     workers = whole_number("workers", workers, 1, 10**6)
     left_open = {"seed": seed, "population_size": population_size, "max_evals": max_evals, "workers": None}
@@ -120,6 +130,7 @@ def check_settings(
         workers=workers,
         noisy=flag("noisy", noisy),
         maximize=flag("maximize", maximize),
+        fit=fit,
     )
 
 

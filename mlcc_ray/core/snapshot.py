@@ -27,6 +27,8 @@ class Snapshot:
     def of(cls, ledger: Ledger, arrived: Evaluated | None, run: About, estimate: Estimate | None) -> "Snapshot":
         """The record, the evaluations that have ``arrived`` but not entered it, and in any case the best one."""
         ledger = ledger.frozen(arrived)
+        if ledger.record.is_fit:  # The run goes on dropping residuals from the record's own column.
+            ledger.record.arrays = ledger.record.arrays | {"residuals": ledger.record.residuals.copy()}
 
         def source() -> tuple[About, Evaluated]:
             record, schema = ledger.record, ledger.schema
@@ -69,7 +71,9 @@ def describe(ledger: Ledger, run: About, estimate: Estimate | None) -> About:
     ends[:2, : len(ledger.limits.lower)] = ledger.limits.lower, ledger.limits.upper
     pairs = zip(stated.names, np.where(np.isfinite(ends), ends, None).T.tolist(), strict=True)  # type: ignore[call-overload]
     constraints = [{"name": name, "met": own[:2], "stated": own[2:]} for name, own in pairs]
-    own = {"parameters": schema.space.describe(), "constraints": constraints, "maximize": schema.sign < 0}
+    own: About = {"parameters": schema.space.describe(), "constraints": constraints, "maximize": schema.sign < 0}
+    if schema.fit is not None:
+        own["fit"] = schema.fit.describe((answer := estimate or ledger.best) and ledger.residuals_at(answer.x))
     return own | {"answer": _answer(ledger, estimate), "known_refuted": ledger.check.status == REFUTED} | run
 
 

@@ -76,6 +76,11 @@ def summarise(
     if estimate is not None:
         result.update(estimate._asdict(), x=settings.space.decode(estimate.x))
         result.constraint_misses = _mean_misses(ledger, estimate.x)
+    if (fit := settings.fit) is not None:
+        residuals = (answer := estimate or ledger.best) and ledger.residuals_at(answer.x)
+        result.residuals = None if residuals is None else fit.shaped(residuals)
+        if fit.measurements is None and ledger.schema.missing:
+            result.message += f" {ledger.schema.missing:,} of the residuals were always NaN, and are left out."
     if result.success:
         result.message += _tolerated_miss(ledger, result.constraint_misses)
     if settings.maximize:

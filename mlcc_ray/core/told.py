@@ -8,23 +8,26 @@ import numpy as np
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.returned import Collector, read_rows
 from mlcc_ray.space.limits import at_most_zero
 
 
-def read_told(ids: Ints, values: Any, violations: Any, dim: int, seconds: float) -> Evaluated:
+def read_told(ids: Ints, values: Any, violations: Any, dim: int, seconds: float, fit: Fit | None) -> Evaluated:
     """Read the arguments of a ``tell`` for the points with these ids."""
     count, times = len(ids), np.full(len(ids), seconds)
     numbered = None if violations is None else _told_violations(violations, count)
-    if isinstance(values, Mapping):
-        values = read_rows(values, (count, dim))
-    elif not (isinstance(values, list | tuple) and any(issubclass(kind, Mapping) for kind in set(map(type, values)))):
+    if isinstance(values, Mapping) or (fit and not isinstance(values, list | tuple)):
+        values = read_rows(values, (count, dim), fit)
+    elif not fit and not (
+        isinstance(values, list | tuple) and any(issubclass(kind, Mapping) for kind in set(map(type, values)))
+    ):
         evaluated = Evaluated(ids, _told_values(values, count), times)
         if numbered is not None:
             evaluated.set_constraints(at_most_zero(numbered.shape[1]), numbered)
         return evaluated
     _told_values(np.empty(len(values)), count)
-    collector = Collector()
+    collector = Collector(fit)
     for row, one in enumerate(values):
         collector.add(one, None if numbered is None else (at_most_zero(numbered.shape[1]), numbered[row]))
     return collector.evaluated(ids, times)
@@ -34,7 +37,8 @@ def _told_values(values: Any, count: int) -> Floats:
     array = _told_numbers("values", values)
     if array.shape not in {(count,), (count, 1)}:
         got = f"{len(array)} values" if array.ndim == 1 else f"values of shape {array.shape}"
-        raise ValueError(f"tell got {got} for the {count} points of the last ask. Pass one number for each.")
+        fits = " For residuals, make the Optimizer with least_squares=True." * (array.ndim > 1)
+        raise ValueError(f"tell got {got} for the {count} points of the last ask. Pass one for each.{fits}")
     return array.reshape(count)
 
 

@@ -7,6 +7,7 @@ from mlcc_ray.layers.cmaes import CMAES
 from mlcc_ray.layers.cobide import CoBiDE
 from mlcc_ray.layers.code import CoDE
 from mlcc_ray.layers.epsde import EPSDE
+from mlcc_ray.layers.gauss_newton import GaussNewton
 from mlcc_ray.layers.ide import IDE
 from mlcc_ray.layers.jade import JADE
 from mlcc_ray.layers.jde import JDE
@@ -38,6 +39,7 @@ __all__ = [
     "CoBiDE",
     "CoDE",
     "Feedback",
+    "GaussNewton",
     "Layer",
     "Local",
     "Proposal",

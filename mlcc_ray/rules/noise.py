@@ -1,7 +1,6 @@
 """The end of a noisy run, with any algorithm: choose the point that is probably best, and measure it afresh."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +8,10 @@ import numpy as np
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.incumbent import Estimate
 from mlcc_ray.core.ledger import Ledger
-from mlcc_ray.core.plan import Plan, Stage
+from mlcc_ray.core.plan import Stage
 from mlcc_ray.core.record import Record
 from mlcc_ray.core.settings import most_members
+from mlcc_ray.rules.ending import SEARCH, Ending
 
 if TYPE_CHECKING:
     from mlcc_ray.core.search import Search
@@ -25,46 +25,40 @@ HANDICAPS = np.array([0.0, 1.5, 2.0])
 """Standard errors by which each of a search's finalists must lead. An average is likelier to be good than a draw."""
 RECENT, NEAR_TARGET = 30, 2 / 3
 """The search pauses for a measurement when this share of so many of its latest values meet the target."""
-SEARCH, COMPARE, MEASURE = "search", "heat", "measure"
-"""The phases, under the names that checkpoints have for them. A larger budget leads back to the first."""
+COMPARE, MEASURE = "heat", "measure"
+"""The phases after the search, under the names that checkpoints have for them."""
 
 
-class NoisyFinalSelection(Plan):
-    """Follows ``inner``, and keeps the last evaluations to compare finalists and then to measure the winner.
+class NoisyFinalSelection(Ending):
+    """Keeps the last evaluations to compare finalists and then to measure the winner.
 
     It does the same earlier if the search seems to have reached a target, and goes on if the measurement says no.
     The best two searches send three finalists each: the centre of the better half of their last quarter, the same of
     their last twentieth, and their luckiest late point. The measurement plays no part in the choice, so it is unbiased.
     """
 
-    _stored = "inner phase first_id finalists levels winner"
-    reads_record = True
-
-    def __init__(self, inner: Plan) -> None:
-        self.inner = inner
+    _stored = "first_id finalists levels winner"
 
     def start(self, settings: "Settings") -> None:
         super().start(settings)
-        self.inner.start(replace(settings, max_evals=settings.max_evals - self._reserve(settings.max_evals)))
-        self.phase, self.first_id = SEARCH, 0
-        """The current phase, and the id of its first evaluation."""
+        self.first_id = 0
+        """The id of the current search's first evaluation."""
         self.finalists = np.empty((0, len(HANDICAPS), settings.dim))
         self.levels = np.empty((0, 2))
         """The usual violation and value late in each of their searches."""
         self.winner = np.empty(0)
 
-    def _reserve(self, budget: int) -> int:
+    @property
+    def kept(self) -> int:
+        budget = self.settings.max_evals
         wanted = max(min(round(SHARE * budget), MOST), FEWEST, PER_WORKER * self.settings.workers)
         return min(wanted, budget // 3, most_members(self.settings.dim))
-
-    def reserve(self) -> int:
-        return self._reserve(self.settings.max_evals) if self.phase == SEARCH else 0
 
     def current(self) -> Stage:
         if self.phase == SEARCH:
             return self.inner.current()
         if self.phase == COMPARE:
-            both = min(self.left, self._reserve(self.settings.max_evals))
+            both = min(self.left, self.kept)
             entrants = self.finalists.reshape(-1, self.settings.dim)[: max(1, both // 4)]
             points = np.tile(entrants, (max(1, both // 2 // len(entrants)), 1))
         else:
@@ -72,8 +66,7 @@ class NoisyFinalSelection(Plan):
         return Stage(len(points), len(points), points=points, awaited=False)
 
     def _measurements(self) -> int:
-        reserve = self._reserve(self.settings.max_evals)
-        return self.left if self.left <= reserve else max(1, reserve // 2)
+        return self.left if self.left <= self.kept else max(1, self.kept // 2)
 
     def is_over(self, search: "Search") -> bool:
         return self.inner.is_over(search) or self._is_near_target(search.record, self.first_id)
@@ -103,17 +96,13 @@ class NoisyFinalSelection(Plan):
             is_testing = self._is_near_target(record, first_id)
         else:
             is_testing = self.phase == COMPARE and self.settings.target is not None
-        if self.left > self._reserve(self.settings.max_evals) and not is_testing:
+        if self.left > self.kept and not is_testing:
             self.phase = SEARCH
             self.inner.advance(search, ledger)
             return
         if not len(self.finalists):
             self.winner = self.settings.space.rounded(search.whole(search.population.points[:1]))[0]
         self.phase = COMPARE if self.phase != COMPARE and len(self.finalists) else MEASURE
-
-    def extend(self, search: "Search", ledger: Ledger, more: int) -> None:
-        if self.phase == SEARCH:
-            self.inner.extend(search, ledger, more)
 
     def _enter(self, record: Record, late: Ints, last: Ints) -> None:
         better, latest = late[: (len(late) + 1) // 2], last[: (len(last) + 1) // 2]
@@ -156,9 +145,6 @@ class NoisyFinalSelection(Plan):
         offsets = abs(record.points[late] - centre)
         row = late[(offsets / offsets.max(axis=0).clip(min=1e-300)).sum(axis=1).argmin()]
         return Estimate(record.points[row].copy(), float(record.values[row]), math.nan)
-
-    def largest_population(self, settings: "Settings") -> int:
-        return self.inner.largest_population(settings)
 
 
 def _late(record: Record, first_id: int, parts: int) -> Ints:

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mlcc_ray._support.text import shown
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated
-from mlcc_ray.core.returned import Collector, FailedEvaluation, read_rows, shown
+from mlcc_ray.core.residuals import Fit
+from mlcc_ray.core.returned import Collector, FailedEvaluation, read_rows
 from mlcc_ray.runtime.shipping import Failure
 from mlcc_ray.space.names import Parameters
 
@@ -34,6 +36,7 @@ class Objective:
     factory: bool = False
     parameters: Parameters | None = None
     """If given, ``func`` gets a dict."""
+    fit: Fit | None = None
 
     def built(self) -> "Objective":
         """The objective, ready to evaluate: a factory has been called."""
@@ -72,10 +75,10 @@ class Objective:
             # Only the guilty points may fail, or the result would depend on how the batch was split.
             return self._one_by_one(lambda x: call(x[None]), ids, points, math.inf)
         (seconds := np.empty(len(ids))).fill((monotonic() - start) / len(ids))
-        rows = read_rows(returned, points.shape)
+        rows = read_rows(returned, points.shape, self.fit)
         if not numbered and type(rows) is not list:
             return Evaluated(ids, rows, seconds), None
-        collector = Collector()
+        collector = Collector(self.fit)
         for row, one in enumerate(rows):
             collector.add(one, numbered[row] if numbered else None)
         return collector.evaluated(ids, seconds), None
@@ -83,7 +86,7 @@ class Objective:
     def _one_by_one(
         self, call: Callable[[Floats], Any], ids: Ints, points: Floats, until: float
     ) -> tuple[Evaluated, Any]:
-        constraints, collector, error = self.constraints, Collector(), None
+        constraints, collector, error = self.constraints, Collector(self.fit), None
         seconds: list[float] = []
         start = monotonic()
         try:
@@ -96,11 +99,11 @@ class Objective:
                         raise
                     collector.add_failure(failure)
                 else:
-                    if type(returned) in _FLOATS and numbered is None and not collector.names:
+                    if type(returned) in _FLOATS and numbered is None and collector.is_plain:
                         collector.values.append(returned)  # This usual case needs no reading.
                     else:
-                        whole = self.vectorized and isinstance(returned, Mapping)
-                        collector.add(read_rows(returned, (1, len(x)))[0] if whole else returned, numbered)
+                        whole = self.vectorized and (self.fit or isinstance(returned, Mapping))
+                        collector.add(read_rows(returned, (1, len(x)), self.fit)[0] if whole else returned, numbered)
                 seconds.append((now := monotonic()) - start)
                 if (start := now) >= until:
                     break

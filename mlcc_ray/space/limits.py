@@ -139,6 +139,12 @@ class Limits(Stateful):
             self.lower[j], self.upper[j] = lower[j] - slack, upper[j] + slack
 
 
+def stated_limits(described: list[dict[str, Any]], which: str) -> tuple[Floats, Floats]:
+    """The limits in a run's description, as they were "stated" or as they are "met", with equalities' tolerances."""
+    pairs = np.array([one[which] for one in described], float).reshape(-1, 2)
+    return np.where(np.isnan(pairs[:, 0]), -np.inf, pairs[:, 0]), np.where(np.isnan(pairs[:, 1]), np.inf, pairs[:, 1])
+
+
 def count_equalities(constraints: ConstraintSet) -> int:
     return int(np.equal(constraints.lower, constraints.upper).sum())
 

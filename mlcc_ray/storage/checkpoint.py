@@ -17,10 +17,12 @@ from mlcc_ray.core.evaluated import Evaluated, joined
 from mlcc_ray.core.incumbent import Estimate
 from mlcc_ray.core.known_check import KnownCheck
 from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.schema import Schema
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.snapshot import Snapshot
 from mlcc_ray.core.team import Team
+from mlcc_ray.space.measurements import Measurements
 from mlcc_ray.space.names import Parameters
 from mlcc_ray.storage import container, migrations
 from mlcc_ray.storage.container import CheckpointError
@@ -49,6 +51,11 @@ class Saved:
         described = self.settings["parameters"]
         return None if described is None else Parameters.from_description(described)
 
+    @property
+    def fit(self) -> Fit | None:
+        measurements = self.settings["measurements"] and Measurements.from_state(self.settings["measurements"])
+        return Fit(measurements) if self.settings["least_squares"] else None
+
     def algorithm(self) -> MLCC:
         try:
             return presets.rebuild(self.settings["algorithm"], self.settings["name"])
@@ -60,7 +67,7 @@ class Saved:
 
     def continued(self, settings: Settings, problem: Mapping[str, Any] | None = None) -> Settings:
         """`check` the settings, and tell the user if the run's algorithm is not the one that they would get today."""
-        stored, auto = self.settings["algorithm"], presets.resolve("auto").describe()
+        stored, auto = self.settings["algorithm"], presets.resolve("auto", self.fit is not None).describe()
         is_auto = self.settings["name"] == settings.algorithm.name == "auto"
         if is_auto and stored != auto and settings.description == auto:  # The earlier one is still a preset.
             settings = dataclasses.replace(settings, algorithm=self.algorithm(), description=stored)
@@ -89,7 +96,7 @@ class Saved:
         if problem is not None and self.problem is not None:
             pairs += [(key, old, problem[key]) for key, old in self.problem.items() if key in problem]
         for key, old, new in pairs:
-            if np.array_equal(old, new) if np.ndarray in (type(old), type(new)) else same_description(old, new):
+            if same_description(old, new):
                 continue
             if key == "max_evals" and new > old:
                 continue
@@ -124,9 +131,15 @@ class Saved:
     def evaluations(self) -> tuple[Snapshot, np.ndarray]:
         """The run's evaluations and its history. They can be read without the algorithm, which may be the user's."""
         stored, layers = self.settings, len(self.state["search"]["layers"])
-        schema = Schema(migrations.space_of(stored), stored["maximize"], stored["equality_tolerance"])
+        schema = Schema(migrations.space_of(stored), stored["maximize"], stored["equality_tolerance"], self.fit)
         ledger = Ledger(
-            schema, 1, layers, stored["known"], KnownCheck(False, False), skips_repeats=False, reads_record=False
+            schema,
+            1,
+            layers,
+            stored["known"],
+            KnownCheck(False, stored["noisy"]),
+            skips_repeats=False,
+            reads_record=False,
         )
         ledger.set_state(self.state["ledger"])
         arrived = [*map(Evaluated.from_state, self.state["pending"]["arrived"])]
@@ -179,7 +192,10 @@ _FREE = ("name", "target")
 
 def _describe(settings: Settings) -> dict[str, Any]:
     parameters = settings.space.parameters
+    measurements = settings.fit and settings.fit.measurements
     return {
+        "least_squares": settings.fit is not None,
+        "measurements": measurements and measurements.get_state(),
         "parameters": None if parameters is None else parameters.describe(),
         "maximize": settings.maximize,
         "bounds": np.column_stack([settings.space.lower, settings.space.upper]),

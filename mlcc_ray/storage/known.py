@@ -1,7 +1,8 @@
 """``known=`` takes a table of evaluations that are already paid for, and starts the search from them.
 
 It needs a column for each parameter that is not fixed, and ``value``, in any letter case. An empty value is a point
-that failed. Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
+that failed. A fit also reads a column of lists, ``residuals``, which can replace ``value``.
+Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
 
 The first population is ``x0``, then the best known points, then others from their better half. A checkpoint keeps what
 its run knew at the start, and warns if it is resumed with other rows.
@@ -33,13 +34,22 @@ from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core.evaluated import NO_LAYER, Evaluated, objects
 from mlcc_ray.core.record import fitting_rows
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.returned import Collector, check_keys, named_constraints, plain, read_returned
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, Limits, at_most_zero, union
 from mlcc_ray.space.names import Parameters, cells, is_fixed
 from mlcc_ray.space.parameters import Choice, Integer, Parameter
 from mlcc_ray.storage.sources import KnownTable, read_source
-from mlcc_ray.storage.table import CONSTRAINT, OWN, constraint_columns, limits_of, output_key, parameter_columns
+from mlcc_ray.storage.table import (
+    CONSTRAINT,
+    OWN,
+    constraint_columns,
+    limits_of,
+    output_key,
+    parameter_columns,
+    residuals_of,
+)
 from mlcc_ray.tables import Kind, column_name
 
 _DIGITS = 1e-14
@@ -55,8 +65,9 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     described = settings.space.describe()
     parameters = settings.space.parameters or Parameters.from_description(described)
     kinds = dict(zip(parameter_columns({"parameters": described}), parameters.kinds.values(), strict=True))
-    required = [name for name, kind in kinds.items() if not is_fixed(kind)] + ["value"]
+    required = [name for name, kind in kinds.items() if not is_fixed(kind)] + ["value"] * (not settings.fit)
     source = read_source(given, {name: _cell_kind(kind) for name, kind in kinds.items()} | {"value": "real"}, required)
+    source, residuals = (source, None) if settings.fit is None else _split_residuals(source)
     if not source.columns.get("value"):
         return None, ""
     _refuse_further_parameters(source, kinds)
@@ -82,6 +93,7 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
         collector.add(values[row], constraint_values[row])
     known = collector.evaluated(np.arange(len(rows)), _recorded(source, "seconds", rows, _is_number, np.nan))
     known.points, known.layers = settings.space.canonical(points), np.full(len(rows), NO_LAYER)
+    known.residuals = None if residuals is None else residuals[rows]
     known.errors = objects(_recorded(source, "error", rows, lambda cell: isinstance(cell, str), None))
     others = {
         output_key(name, {*kinds, *OWN}): own for name, own in source.columns.items() if not _is_read(name, kinds)
@@ -92,6 +104,19 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     known = _fitting(known if settings.noisy else _each_once(known), settings)
     known.ids = np.arange(-len(known), 0)
     return known, digest
+
+
+def _split_residuals(source: KnownTable) -> tuple[KnownTable, Any]:
+    """The table of a fit without its residuals, and those. Their sums of squares stand in for a missing ``value``."""
+    columns = dict(source.columns)
+    residuals = residuals_of(columns.pop("residuals", []))
+    if source.columns and "value" not in columns:
+        if residuals is None:
+            raise ValueError(
+                f"{source.label} needs a column 'value' with the sums of squares, or lists of 'residuals'."
+            )
+        columns["value"] = [None if own is None else Fit().split(own)[1] for own in residuals]
+    return source._replace(columns=columns), residuals
 
 
 def _refuse_further_parameters(source: KnownTable, kinds: dict[str, Parameter]) -> None:

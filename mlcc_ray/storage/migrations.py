@@ -42,6 +42,8 @@ def space_of(settings: Tree) -> Space:
 
 def same_description(stored: Any, current: Any) -> bool:
     """Whether a stored description fits today's. Files of format 1 know an object by its name alone."""
+    if isinstance(stored, np.ndarray) or isinstance(current, np.ndarray):
+        return type(stored) is type(current) and np.array_equal(stored, current, equal_nan=True)
     if isinstance(stored, dict) and isinstance(current, dict):
         return stored.keys() == current.keys() and all(same_description(stored[key], current[key]) for key in stored)
     if isinstance(stored, list) and isinstance(current, list):
@@ -64,7 +66,7 @@ def todays_algorithm(settings: Tree) -> Tree:
     if not _is_auto(settings):
         return stored
     if settings["name"] == "auto":
-        return presets.resolve("auto").describe()
+        return presets.resolve("auto", settings["least_squares"]).describe()
     return stored | {"restarts": stored["restarts"] | {"release": __version__}}
 
 
@@ -83,7 +85,7 @@ def restarted(settings: Tree, state: Tree, new_plan: Tree) -> Tree:
         batches[-1]["size"] -= pending["queued"]
         search["spent"], pending["queued"] = search["spent"] - pending["queued"], 0
     if whole:
-        plan = plan | {"inner": new_plan["inner"]} if settings["noisy"] else new_plan | {"number": plan["number"]}
+        plan = plan | {"inner": new_plan["inner"]} if "inner" in plan else new_plan | {"number": plan["number"]}
         search = _ended(search, state["ledger"]["incumbent"])
     return state | {"plan": plan, "search": search, "pending": pending}
 
@@ -330,9 +332,11 @@ def _record(rows: Tree, details: Tree) -> Tree:
     return {"arrays": rows, "texts": details["texts"], "texts_dropped": details["cut"]}
 
 
-# Format 3 did not check known rows, and kept a noisy run's estimate only in its plan.
+# Format 3 had no fits, did not check known rows, and kept a noisy run's estimate only in its plan.
 
 
 def _from_3_to_4(tree: Tree) -> None:
+    tree["settings"] |= {"least_squares": False, "measurements": None}
+    tree["state"]["ledger"]["schema"] |= {"length": None, "missing": None}
     tree["state"]["estimate"] = None
     tree["state"]["ledger"]["check"] = {"can_ask": False, "status": UNCHECKED, "point": None}

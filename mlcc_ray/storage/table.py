@@ -19,6 +19,8 @@ One per parameter
     The values of ``constraints=``, or of the ``violations`` that were told.
 ``constraints[NAME]``, ``equalities[NAME]``
     Those that the objective returned, by key or position.
+``residuals``
+    In a fit with up to 500 residuals, their list. A log has it for every row, and a result for its latest rows.
 One per side output
     Flags, numbers, lists of numbers or text; anything else as JSON. Beyond 200 names they share ``more_outputs``.
 
@@ -37,7 +39,7 @@ import pyarrow as pa
 from mlcc_ray._support.types import Floats
 from mlcc_ray.core.evaluated import FAILED, KNOWN, NO_LAYER, OK, Evaluated, objects
 from mlcc_ray.core.snapshot import About
-from mlcc_ray.space.limits import ConstraintSet, misses
+from mlcc_ray.space.limits import ConstraintSet, misses, stated_limits
 from mlcc_ray.space.names import Parameters
 from mlcc_ray.space.parameters import Choice, Integer
 
@@ -45,6 +47,7 @@ OWN = ("id", "value", "status", "layer", "seconds", "error", "violation")
 CONSTRAINT = re.compile(r"g(\d+)|(constraints|equalities)\[(.*)\]", re.DOTALL)
 MOST_OUTPUTS = 200
 """Side outputs with a column of their own. Any others share ``more_outputs``, as JSON."""
+MOST_RESIDUALS = 500
 NUMBERS = pa.list_(pa.float64())
 _KEY = b"mlcc_ray"
 _STATUS = {OK: "ok", FAILED: "failed", KNOWN: "known"}
@@ -63,9 +66,7 @@ def constraint_columns(about: About) -> list[str]:
 
 
 def limits_of(about: About, which: str) -> tuple[Floats, Floats]:
-    """The constraints' limits as they were "stated", or as they are "met", with the tolerance of equalities."""
-    pairs = np.array([one[which] for one in about["constraints"]], float).reshape(-1, 2)
-    return np.where(np.isnan(pairs[:, 0]), -np.inf, pairs[:, 0]), np.where(np.isnan(pairs[:, 1]), np.inf, pairs[:, 1])
+    return stated_limits(about["constraints"], which)
 
 
 def stated_constraints(about: About) -> ConstraintSet:
@@ -93,20 +94,34 @@ def to_table(about: About, rows: Evaluated, earlier: Sequence[str] = ()) -> pa.T
         "error": _column(pa.nulls(len(ids)) if rows.errors is None else list(rows.errors)).cast(pa.string()),
     }
     columns |= _constraints(about, rows)
+    if "fit" in about:
+        own = [None] * len(ids) if rows.residuals is None else rows.residuals
+        columns["residuals"] = pa.array(
+            [r if r is not None and len(r) <= MOST_RESIDUALS else None for r in own], NUMBERS
+        )
     outputs = [] if rows.outputs is None else [own or {} for own in rows.outputs]
     return pa.table(columns | _outputs(outputs, columns, earlier))
 
 
 def from_table(about: About, table: pa.Table) -> Evaluated:
-    """Undo `to_table` for rows that have ids. The layers are not read back."""
-    table = table.sort_by("id")
-    ids = table["id"].to_numpy() - about.get("first_id", 0)
+    """Undo `to_table`. The layers are not read back, and known rows all get a negative id."""
+    table = table.sort_by("id", null_placement="at_start")
+    ids = table["id"].fill_null(-1).to_numpy() - about.get("first_id", 0)
     rows = Evaluated(ids, numbers(table, "value"), numbers(table, "seconds"), layers=np.full(len(ids), NO_LAYER))
     rows.points = Parameters.from_description(about["parameters"]).to_search(entries_of(about, table))
     rows.errors, rows.outputs = objects(table["error"].to_pylist()), objects(outputs_of(about, table))
+    if "fit" in about:
+        rows.residuals = residuals_of(table["residuals"].to_pylist())
     if about["constraints"]:
         rows.constraint_set, rows.constraints = stated_constraints(about), constraints_of(about, table)
     return rows
+
+
+def residuals_of(cells: list[Any]) -> Any:
+    """The column ``residuals`` as `Evaluated` has it."""
+    return objects(
+        [np.array(cell, float).ravel() if isinstance(cell, list | tuple | np.ndarray) else None for cell in cells]
+    )
 
 
 def _constraints(about: About, rows: Evaluated) -> dict[str, pa.Array]:
@@ -231,7 +246,7 @@ def constraints_of(about: About, table: pa.Table) -> Floats:
 
 def outputs_of(about: About, table: pa.Table) -> list[dict[str, Any]]:
     """Each row's side outputs, by the keys that the objective gave them."""
-    taken = {*OWN, *parameter_columns(about), *constraint_columns(about)}
+    taken = {*OWN, *parameter_columns(about), *constraint_columns(about), *["residuals"] * ("fit" in about)}
     names = [name for name in table.column_names if name not in taken]
     rows = table.select(names).to_pylist() if names else [{} for _ in range(len(table))]
     for row in rows:

@@ -11,15 +11,13 @@ from mlcc_ray.core.record import Record
 from mlcc_ray.layers.local.descent import Descent
 from mlcc_ray.layers.local.integer_moves import WORST_SCORE, IntegerMoves, Score
 from mlcc_ray.layers.local.quadratic import distance_outside
-from mlcc_ray.layers.local.starts import perturbed_start, random_starts
+from mlcc_ray.layers.local.starts import movable_reals, perturbed_start, random_starts
 from mlcc_ray.layers.shared.blas import one_thread
 
 MOST_VARIABLES = 1000
 """If there are more real variables than this, each descent moves a random subset of this size."""
 MOST_INTEGERS = 100
 """If there are more integer variables than this, they are left to other layers."""
-LEAST_RELATIVE_WIDTH, LEAST_WIDTH = 1e-14, 1e-90
-"""A variable counts as fixed unless its range exceeds this share of its size plus the second number."""
 PATIENCE = 1.5
 """A point that a descent needs counts as failed when each worker has returned this many others in the meantime."""
 SHORT_PATIENCE = 0.25
@@ -67,8 +65,7 @@ class Local(Layer):
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
-        movable = setup.upper - setup.lower > LEAST_RELATIVE_WIDTH * np.abs(setup.lower) + LEAST_WIDTH
-        self.movable = np.flatnonzero(movable if setup.integers is None else movable & ~setup.integers)
+        self.movable = movable_reals(setup.lower, setup.upper, setup.integers)
         """The real variables that are not fixed."""
         self.free = self.movable
         """Those of them that the current descent moves."""

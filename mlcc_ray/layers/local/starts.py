@@ -1,10 +1,12 @@
-"""Starting points for further descents."""
+"""The variables that a descent can move, and starting points for further descents."""
 
 import numpy as np
 
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.layers.local.quadratic import Range
 
+LEAST_RELATIVE_WIDTH, LEAST_WIDTH = 1e-14, 1e-90
+"""A variable counts as fixed unless its range exceeds this share of its size plus the second number."""
 STARTS_PER_VARIABLE = 3
 """Without constraints, a start is the best of this many random points for each variable."""
 WIDE_RATIO = 100
@@ -19,6 +21,11 @@ REDRAW_STOP_CHANCE = 0.5
 """The number of variables that are drawn afresh is geometric, with this probability of stopping at each."""
 LOG_DEVIATIONS = (-1.7, -0.7)
 """The range of the decimal logarithm of a perturbation's standard deviation, as a share of the box."""
+
+
+def movable_reals(lower: Floats, upper: Floats, integers: Bools | None) -> Ints:
+    movable = upper - lower > LEAST_RELATIVE_WIDTH * np.abs(lower) + LEAST_WIDTH
+    return np.flatnonzero(movable if integers is None else movable & ~integers)
 
 
 def random_starts(rng: np.random.Generator, box: Range, constrained: bool) -> Floats:

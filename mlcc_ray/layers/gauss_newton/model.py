@@ -1,0 +1,151 @@
+"""A model of the residuals near one point, from whatever evaluations lie nearest to it."""
+
+import itertools
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mlcc_ray._support.types import Floats, Ints
+
+LEAST_SCALE, LEAST_SCALE_ACROSS_ZERO = 0.03, 0.2
+"""The scale of a variable at 0 as a share of its range, if that has one sign and if it has both."""
+POINTS_PER_VARIABLE, FURTHER_POINTS = 2, 4
+"""The model uses this many of the nearest points for each variable, and so many more."""
+NOISY_POINTS = 250
+"""The further points over which the errors of a noisy fit average."""
+NOISE_LEVELS = (1e-13, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
+"""The noise that the model considers, as a share of the residuals' second derivatives."""
+CUBIC_LEVELS = (0.3, 3.0, 30.0)
+"""Likewise the variance of their third derivatives."""
+Levels = tuple[int, int]
+"""A place in each of these two lists."""
+FIRST_LEVELS = (0, 1)
+UNKNOWN_SLOPE = 1e3
+"""The error of a slope in a direction that no point has explored."""
+_COST = operator.attrgetter("cost")
+
+
+def scales(x: Floats, lower: Floats, upper: Floats) -> Floats:
+    """How far each variable may move before the residuals are expected to bend: by its size, within its range."""
+    width = upper - lower
+    least = np.where((lower < 0) & (upper > 0), LEAST_SCALE_ACROSS_ZERO, LEAST_SCALE) * width
+    return np.minimum(width, abs(x) + least)
+
+
+def nearest(x: Floats, points: Floats, free: Ints, scale: Floats, more: int = 0) -> tuple[Ints, Floats]:
+    """The rows of the points that a model at ``x`` uses, and the steps to them. They differ only in ``free``."""
+    offsets = points - x
+    steps = offsets[:, free] / scale
+    lengths = np.where(np.delete(offsets, free, axis=1).any(axis=1), 0.0, np.square(steps).sum(axis=1))
+    order = lengths.argsort(kind="stable")
+    rows = order[lengths[order] > 0][: POINTS_PER_VARIABLE * len(free) + FURTHER_POINTS + more]
+    return rows, steps[rows]
+
+
+def thorough_model(
+    x: Floats, centre: Floats, points: Floats, residuals: Any, free: Ints, scale: Floats, noisy: bool = False
+) -> "ResidualModel | None":
+    """A model of the residuals alone, which are ``centre`` at ``x``, with the likeliest of all its levels.
+
+    The points that a converged search leaves crowd together, and tell little but the noise. So besides the nearest
+    points it takes the latest, among which are the steps that a fit makes at its end.
+    """
+    rows, latest = nearest(x, points, free, scale, NOISY_POINTS * noisy)[0], max(0, len(points) - 2 * len(free))
+    rows = np.union1d(rows, latest + nearest(x, points[latest:], free, scale)[0])
+    if not len(rows):
+        return None
+    steps, table = (points[rows] - x)[:, free] / scale, np.array([centre, *residuals[rows]])
+    levels = list(itertools.product(range(len(NOISE_LEVELS)), range(len(CUBIC_LEVELS))))
+    return ResidualModel(steps, table, np.empty((len(table), 0)), [FIRST_LEVELS, *levels])
+
+
+def neighbours(levels: Levels) -> list[Levels]:
+    """These levels, and those that differ from them by one place."""
+    noise, cubic = levels
+    near = [levels, (noise - 1, cubic), (noise + 1, cubic), (noise, cubic - 1), (noise, cubic + 1)]
+    return [own for own in near if 0 <= own[0] < len(NOISE_LEVELS) and 0 <= own[1] < len(CUBIC_LEVELS)]
+
+
+class _Regression(NamedTuple):
+    cost: float
+    """The negative logarithm of its marginal likelihood."""
+    levels: Levels
+    factor: Floats
+    """The lower Cholesky factor of the covariance of all that is not linear."""
+    triangle: Floats
+    """R of the whitened steps' QR decomposition."""
+    projected: Floats
+    unexplained: Floats
+    variance: float
+
+
+class ResidualModel:
+    """Each residual and constraint is a Taylor series whose terms beyond the linear one are random, plus noise.
+
+    That is a Gaussian process with a polynomial kernel. Near points decide the slopes and far ones the curvature, so no
+    point has to be discarded, and the slopes come with errors. The levels of noise and of the cubic terms are the
+    likeliest of ``levels``, or the first if there are too few points to tell.
+
+    ``residuals`` and ``constraints`` have a row for the centre, and then one for each of ``steps``. The model's own
+    residuals are rotated so that there are no more of them than points, which keeps every sum of squares.
+    """
+
+    def __init__(self, steps: Floats, residuals: Floats, constraints: Floats, levels: list[Levels]) -> None:
+        rows = np.where(np.isnan(residuals), 0.0, residuals)
+        rows[1:] -= rows[0]
+        if rows.shape[1] > len(rows):
+            rows = np.asarray(np.linalg.qr(rows.T, mode="r")).T
+        self.steps, self.count = steps, rows.shape[1]
+        self.centre = np.append(rows[0], constraints[0])
+        """The model's ``count`` residuals at the centre, and then the constraints."""
+        self.changes, self.products = np.hstack([rows[1:], constraints[1:] - constraints[0]]), steps @ steps.T
+        best = min(map(self._regression, levels if len(steps) > steps.shape[1] + 1 else levels[:1]), key=_COST)
+        self.levels, self.cubic, self.noise = best.levels, CUBIC_LEVELS[best.levels[1]], NOISE_LEVELS[best.levels[0]]
+        self.slopes = _solved(best.triangle, best.projected, lower=False)
+        """One row for each variable."""
+        self.weights = _solved(best.factor.T, best.unexplained, lower=False)
+        self.error_factor = _solved(best.triangle, np.eye(steps.shape[1]), lower=False)
+        """The slopes along a unit vector v are as unsure as a difference over the length ``norm(v @ error_factor)``."""
+        self.curvature = np.sqrt(best.variance)
+        """The usual size of the second derivatives, of all residuals together."""
+
+    @property
+    def finest(self) -> float:
+        """The length of step below which noise hides the curvature."""
+        return float(np.sqrt(self.noise))
+
+    def least_known(self) -> tuple[Floats, Floats]:
+        """Directions as rows, from the one in which the slopes are least sure, and the errors there as lengths."""
+        directions, errors, _ = np.linalg.svd(self.error_factor)
+        return directions.T, errors
+
+    def at(self, step: Floats) -> tuple[Floats, Floats]:
+        """The expected residuals and constraints after a step, and their slopes there."""
+        along = self.steps @ step
+        values = self.centre + step @ self.slopes + (along * along * (1 + self.cubic * along)) @ self.weights
+        return values, self.slopes + (self.steps.T * (along * (2 + 3 * self.cubic * along))) @ self.weights
+
+    def _regression(self, levels: Levels) -> _Regression:
+        """Generalised least squares for the slopes."""
+        noise, cubic, products = NOISE_LEVELS[levels[0]], CUBIC_LEVELS[levels[1]], self.products
+        (count, dim), squares = self.steps.shape, products.diagonal() ** 2
+        covariance = products * products * (1 + cubic * products) + noise**2  # All changes share the centre's noise.
+        covariance.flat[:: count + 1] += (cubic * squares) ** 2 + 1e-10 * squares + noise**2
+        covariance.flat[:: count + 1] *= 1 + 1e-12
+        factor: Any = np.linalg.cholesky(covariance)
+        white = _solved(factor, np.hstack([self.steps, self.changes]), lower=True)
+        basis, triangle = np.linalg.qr(np.vstack([white[:, :dim], np.eye(dim) / UNKNOWN_SLOPE]))
+        projected = basis[:count].T @ white[:, dim:]
+        unexplained, freedom = white[:, dim:] - basis[:count] @ projected, max(1, count - dim)
+        variance = np.square(unexplained[:, : self.count]).sum() / freedom
+        volume = np.log(factor.diagonal()).sum() + np.log(abs(triangle.diagonal())).sum()
+        cost = freedom * np.log(variance + 1e-300) / 2 + volume
+        return _Regression(cost, levels, factor, triangle, projected, unexplained, variance)
+
+
+def _solved(triangle: Floats, right: Floats, lower: bool) -> Floats:
+    """SciPy's ``solve_triangular`` spends more time on its checks than on matrices of this size."""
+    solution: Floats = lapack.dtrtrs(triangle, right, lower=lower)[0]
+    return solution
