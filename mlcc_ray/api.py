@@ -270,8 +270,8 @@ def fit(
     >>> decay = lambda p: p["start"] * np.exp(-p["rate"] * t)
     >>> print(fit(decay, y, {"start": (0, 100), "rate": (0, 10)}, max_evals=100, seed=1).uncertainty)
     parameter   value ± standard error   95% interval
-    start       5.068 ± 0.046            4.939 to 5.196
-    rate        0.5056 ± 0.0090          0.4807 to 0.5305
+    start       5.070 ± 0.057            4.911 to 5.228
+    rate        0.505 ± 0.011            0.476 to 0.535
 
     Parameters
     ----------

@@ -98,9 +98,7 @@ class _Linearised:
             raise _Unknown("the residuals at the best point were not kept. A log keeps only few, so use the checkpoint")
         centre = np.mean([*rows.residuals[here if self.about["noisy"] else here[-1:]]], axis=0)
         self.point = rows.points[here[-1]]
-        model = thorough_model(
-            self.point, centre, rows.points, rows.residuals, self.free, self.scale, self.about["noisy"]
-        )
+        model = thorough_model(self.point, centre, rows.points, rows.residuals, self.free, self.scale)
         if model is None or len(model.steps) < len(self.free):
             raise _Unknown("too few evaluations lie near the best point. Let the run spend its whole budget")
         return centre[~np.isnan(centre)], model
@@ -111,6 +109,8 @@ class _Linearised:
         largest = np.linalg.norm(model.slopes, 2)
         blur = np.hstack([model.curvature * model.error_factor, ROUNDING * largest * np.eye(len(self.free))])
         if model.least_known()[1][0] > 1 or np.linalg.norm(blur, 2) > TOO_ROUGH * largest:
+            if self.about["noisy"]:
+                raise _Unknown("the model's own noise hides its slopes. Fix its random seed, and leave out noisy")
             raise _Unknown("the evaluations near the best point are too few or too rough. Give the run more of them")
         norms = np.linalg.norm(model.slopes, axis=1)
         matters = norms > CLEAR * np.linalg.norm(blur, axis=1)

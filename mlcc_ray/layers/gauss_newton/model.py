@@ -13,8 +13,6 @@ LEAST_SCALE, LEAST_SCALE_ACROSS_ZERO = 0.03, 0.2
 """The scale of a variable at 0 as a share of its range, if that has one sign and if it has both."""
 POINTS_PER_VARIABLE, FURTHER_POINTS = 2, 4
 """The model uses this many of the nearest points for each variable, and so many more."""
-NOISY_POINTS = 250
-"""The further points over which the errors of a noisy fit average."""
 NOISE_LEVELS = (1e-13, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
 """The noise that the model considers, as a share of the residuals' second derivatives."""
 CUBIC_LEVELS = (0.3, 3.0, 30.0)
@@ -34,25 +32,25 @@ def scales(x: Floats, lower: Floats, upper: Floats) -> Floats:
     return np.minimum(width, abs(x) + least)
 
 
-def nearest(x: Floats, points: Floats, free: Ints, scale: Floats, more: int = 0) -> tuple[Ints, Floats]:
+def nearest(x: Floats, points: Floats, free: Ints, scale: Floats) -> tuple[Ints, Floats]:
     """The rows of the points that a model at ``x`` uses, and the steps to them. They differ only in ``free``."""
     offsets = points - x
     steps = offsets[:, free] / scale
     lengths = np.where(np.delete(offsets, free, axis=1).any(axis=1), 0.0, np.square(steps).sum(axis=1))
     order = lengths.argsort(kind="stable")
-    rows = order[lengths[order] > 0][: POINTS_PER_VARIABLE * len(free) + FURTHER_POINTS + more]
+    rows = order[lengths[order] > 0][: POINTS_PER_VARIABLE * len(free) + FURTHER_POINTS]
     return rows, steps[rows]
 
 
 def thorough_model(
-    x: Floats, centre: Floats, points: Floats, residuals: Any, free: Ints, scale: Floats, noisy: bool = False
+    x: Floats, centre: Floats, points: Floats, residuals: Any, free: Ints, scale: Floats
 ) -> "ResidualModel | None":
     """A model of the residuals alone, which are ``centre`` at ``x``, with the likeliest of all its levels.
 
     The points that a converged search leaves crowd together, and tell little but the noise. So besides the nearest
     points it takes the latest, among which are the steps that a fit makes at its end.
     """
-    rows, latest = nearest(x, points, free, scale, NOISY_POINTS * noisy)[0], max(0, len(points) - 2 * len(free))
+    rows, latest = nearest(x, points, free, scale)[0], max(0, len(points) - 2 * len(free))
     rows = np.union1d(rows, latest + nearest(x, points[latest:], free, scale)[0])
     if not len(rows):
         return None
