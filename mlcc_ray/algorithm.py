@@ -11,8 +11,8 @@ from mlcc_ray.core.layer import Layer, label_of
 from mlcc_ray.core.parts import Part, checked
 from mlcc_ray.core.plan import Plan
 from mlcc_ray.core.protocols import Assignment, FixedSize, Survival
+from mlcc_ray.layers.gauss_newton.final_jacobian import FinalJacobian
 from mlcc_ray.rules.assignment import IPLS
-from mlcc_ray.rules.jacobian import FinalJacobian
 from mlcc_ray.rules.noise import NoisyFinalSelection
 from mlcc_ray.rules.sizing import PerDimension
 from mlcc_ray.rules.survival import OneToOne
