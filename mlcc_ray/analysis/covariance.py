@@ -13,12 +13,14 @@ from mlcc_ray.analysis.uncertainty import Uncertainty
 from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.core.snapshot import About
 from mlcc_ray.layers.gauss_newton.layer import MOST_VARIABLES
-from mlcc_ray.layers.gauss_newton.model import ResidualModel, scales, thorough_model
+from mlcc_ray.layers.gauss_newton.model import ALL_LEVELS, ResidualModel, nearest, scales, steps_to
 from mlcc_ray.layers.local.starts import movable_reals
 from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.space.limits import misses, stated_limits
 from mlcc_ray.space.names import Parameters, is_fixed
 
+FARTHEST = 0.25
+"""Points beyond this share of the scales are left out, as the model would take their misfit for noise."""
 ROUNDING = 1e-9
 """No slope is known better than to this share of the largest."""
 CLEAR = 3
@@ -31,7 +33,7 @@ BEYOND_RANGE = 10
 """It is also undetermined if its standard error is this many times the width of its bounds."""
 ON_BOUND = 0.05
 """A parameter is on a bound, and a constraint is active, within this many standard errors."""
-UNCONVERGED = 0.3
+UNCONVERGED = 0.5
 """The fit has not converged if the slopes point to a minimum that is this many standard errors away."""
 AS_GOOD, FAR = 4.0, 10.0
 """A rival is a point whose chi-square is at most the first higher, although it is the second many errors away."""
@@ -90,7 +92,10 @@ class _Linearised:
         self.undetermined = self.without_effect | (self.errors > BEYOND_RANGE * (self.room[1] - self.room[0]))
 
     def _model(self) -> tuple[Floats, ResidualModel]:
-        """The residuals at the answer that are not missing, and a model of them."""
+        """The residuals at the answer that are not missing, and a model of them.
+
+        The latest points are as a rule the steps that a fit makes at its end. The nearest are added if they help.
+        """
         rows = self.rows
         rows = rows[[] if rows.residuals is None else [own is not None for own in rows.residuals]]
         here = np.flatnonzero((self.parameters.from_search(rows.points) == self.x).all(axis=1))
@@ -98,10 +103,15 @@ class _Linearised:
             raise _Unknown("the residuals at the best point were not kept. A log keeps only few, so use the checkpoint")
         centre = np.mean([*rows.residuals[here if self.about["noisy"] else here[-1:]]], axis=0)
         self.point = rows.points[here[-1]]
-        model = thorough_model(self.point, centre, rows.points, rows.residuals, self.free, self.scale)
-        if model is None or len(model.steps) < len(self.free):
+        others, steps = steps_to(rows.points, self.point, self.free, self.scale)
+        near = np.flatnonzero(np.linalg.norm(steps, axis=1) <= FARTHEST)
+        if len(near) < len(self.free) + 2:
             raise _Unknown("too few evaluations lie near the best point. Let the run spend its whole budget")
-        return centre[~np.isnan(centre)], model
+        latest, models = near[-2 * len(self.free) - 2 :], []
+        for own in (latest, np.union1d(latest, near[nearest(steps[near])])):
+            table = np.array([centre, *rows.residuals[others[own]]])
+            models.append(ResidualModel(steps[own], table, np.empty((len(table), 0)), ALL_LEVELS))
+        return centre[~np.isnan(centre)], min(models, key=lambda model: model.curvature * model.least_known()[1][0])
 
     def _split_directions(self) -> None:
         """Keep the combinations of variables whose effect is clearly more than the error of the slopes."""

@@ -203,9 +203,10 @@ class Ledger(Stateful):
     def residuals_at(self, x: Floats) -> Floats | None:
         """The residuals at a point, or their mean under noise, if they have been kept."""
         rows = self.record.rows_with_residuals()
-        if len(rows := rows[(self.record.points[rows] == x).all(axis=1)]) and self.check.noisy:
-            return np.mean([*self.record.residuals[rows]], axis=0)
-        return self.incumbent.residuals if np.array_equal(x, self.x) else None  # type: ignore[arg-type]
+        rows = rows[(self.record.points[rows] == x).all(axis=1)]
+        if (best := self.x) is not None and np.array_equal(x, best) and not (self.check.noisy and len(rows)):
+            return self.incumbent.residuals
+        return np.mean([*self.record.residuals[rows]], axis=0) if len(rows) else None
 
     def _offer(self, evaluated: Evaluated) -> tuple[Population, int, int | None]:
         """Score evaluations and keep the best point. Also returns how many failed, and the row that is a new best."""

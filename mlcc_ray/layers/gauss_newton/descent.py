@@ -7,7 +7,7 @@ import numpy as np
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.record import Record
-from mlcc_ray.layers.gauss_newton.model import FIRST_LEVELS, ResidualModel, nearest, neighbours, scales
+from mlcc_ray.layers.gauss_newton.model import FIRST_LEVELS, ResidualModel, nearest, neighbours, scales, steps_to
 from mlcc_ray.layers.gauss_newton.steps import Merit, Step, best_step
 from mlcc_ray.layers.local.quadratic import Range, distance_outside, relative_to
 
@@ -92,11 +92,12 @@ class Descent(Stateful):
     def _model(self, record: Record, scale: Floats) -> ResidualModel | None:
         rows = record.rows_with_residuals()
         rows = rows[np.isfinite(record.constraints[rows]).all(axis=1)]
-        near, steps = nearest(self.x, record.points[rows], self.free, scale)
-        if not len(near):
+        others, steps = steps_to(record.points[rows], self.x, self.free, scale)
+        if not len(near := nearest(steps)):
             return None
-        residuals = np.array([self.residuals, *record.residuals[rows[near]]])
-        constraints = np.vstack([self.constraints, record.constraints[rows[near]]])
+        rows, steps = rows[others[near]], steps[near]
+        residuals = np.array([self.residuals, *record.residuals[rows]])
+        constraints = np.vstack([self.constraints, record.constraints[rows]])
         model = ResidualModel(steps, residuals, constraints, neighbours(self.levels))
         self.levels = model.levels
         return model

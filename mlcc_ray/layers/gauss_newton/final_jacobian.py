@@ -1,7 +1,6 @@
 """The end of a fit, with any algorithm: small steps around the best point, from which its uncertainty is computed."""
 
-import contextlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,25 +8,28 @@ from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.core.plan import Stage
 from mlcc_ray.layers.gauss_newton.layer import MOST_VARIABLES
-from mlcc_ray.layers.gauss_newton.model import scales, thorough_model
+from mlcc_ray.layers.gauss_newton.model import scales
 from mlcc_ray.layers.local.starts import movable_reals
-from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.rules.ending import SEARCH, Ending
 
 if TYPE_CHECKING:
     from mlcc_ray.core.search import Search
 
-JACOBIAN = "jacobian"
+ROUGHNESS, JACOBIAN = "roughness", "jacobian"
 ONE_SIDE_FROM, BOTH_SIDES_FROM = 4, 20
-"""From so many evaluations for each variable and one more, each variable gets one step, and then two."""
-STEP_RANGE = (1e-5, 0.1)
-"""The shortest and the longest step, as shares of a variable's scale."""
-ABOVE_NOISE = 3
-"""A step is this many times as long as one whose curvature is lost in the noise."""
+"""From so many evaluations for each variable and two more, each variable gets one step, and then two."""
+SHORTEST, UNKNOWN, ROUGH = 1e-5, 1e-3, 1e-2
+"""The steps for smooth residuals, for those of which it is not known, and for rough ones, as shares of the scales."""
+MOSTLY_NOISE = 0.3
+"""The residuals are rough if their second difference over the shortest steps exceeds this share of the first."""
 
 
 class FinalJacobian(Ending):
-    """Keeps up to two evaluations for each real variable. They are the longer, the rougher the residuals have been."""
+    """Keeps two evaluations that show how rough the residuals are, and then one or two for each real variable."""
+
+    _stored = "centre"
+    centre: Floats | None
+    """The residuals at the point from which the roughness is measured."""
 
     @property
     def free(self) -> Ints:
@@ -35,41 +37,63 @@ class FinalJacobian(Ending):
         return movable_reals(space.lower, space.upper, space.integers)
 
     @property
-    def kept(self) -> int:
-        count, budget = len(self.free), self.settings.max_evals
-        sides = sum(budget >= least * (count + 1) for least in (ONE_SIDE_FROM, BOTH_SIDES_FROM))
+    def steps(self) -> int:
+        count = len(self.free)
+        sides = sum(self.settings.max_evals >= least * (count + 2) for least in (ONE_SIDE_FROM, BOTH_SIDES_FROM))
         return sides * count if count <= MOST_VARIABLES else 0
+
+    @property
+    def kept(self) -> int:
+        """The other workers of an asynchronous run get spare points while the first two evaluations are out."""
+        return self.steps and self.steps + 2 + min(self.settings.workers - 1, self.settings.max_evals // 20)
+
+    def reserve(self) -> int:
+        return self.steps if self.phase == ROUGHNESS else super().reserve()
 
     def current(self) -> Stage:
         if self.phase == SEARCH:
             return self.inner.current()
-        return Stage(self.left, self.left, points=self.seeds, awaited=False)
+        size = 2 if self.phase == ROUGHNESS else self.left
+        return Stage(size, size, points=self.seeds, awaited=self.phase == ROUGHNESS)
 
     def advance(self, search: "Search", ledger: Ledger) -> None:
+        probes = self.seeds
         super().advance(search, ledger)
         if self.left > self.kept:
             self.phase = SEARCH
             self.inner.advance(search, ledger)
+        elif (x := ledger.x) is None:
+            self.phase = JACOBIAN
+        elif self.phase == SEARCH and self.left > self.steps:
+            self.phase, self.centre = ROUGHNESS, ledger.incumbent.residuals
+            self.seeds = np.tile(x, (2, 1))
+            self.seeds[:, self.free] += np.outer([1, 2], self._inward(x, SHORTEST / np.sqrt(len(self.free))))
         else:
-            self.phase, self.seeds = JACOBIAN, None if ledger.x is None else self._around(ledger.x, ledger)
+            length = self._length(probes, ledger) if self.phase == ROUGHNESS else UNKNOWN
+            self.phase, self.seeds = JACOBIAN, self._around(x, length)
 
-    def _around(self, x: Floats, ledger: Ledger) -> Floats:
+    def _inward(self, x: Floats, length: float) -> Floats:
+        """A step for each variable, away from its nearer bound. It varies, as a repeated point would tell nothing."""
+        x, lower, upper = (own[self.free] for own in (x, self.settings.space.lower, self.settings.space.upper))
+        return np.where(upper - x > x - lower, length, -length) * scales(x, lower, upper) * (1 + self.number % 7 / 10)
+
+    def _length(self, probes: Any, ledger: Ledger) -> float:
+        """The root of the noise's share of the slopes, which balances the two errors of a difference."""
+        first, second = (
+            ledger.residuals_at(point) for point in self.settings.space.canonical(probes, ledger.skips_repeats)
+        )
+        if first is None or second is None or (centre := self.centre) is None:
+            return UNKNOWN
+        slope, bend = (
+            float(np.linalg.norm(np.nan_to_num(own))) for own in (first - centre, second - 2 * first + centre)
+        )
+        return ROUGH if bend >= MOSTLY_NOISE * slope else max(SHORTEST, float(np.sqrt(SHORTEST * bend / slope)))
+
+    def _around(self, x: Floats, length: float) -> Floats:
         """A step along each variable, and then one to the other side, or a second one if a bound is in the way."""
-        free, space = self.free, self.settings.space
-        lower, upper = space.lower[free], space.upper[free]
-        scale = scales(x[free], lower, upper)
-        length = self._length(x, ledger, scale) * (1 + self.number % 7 / 10)  # A repeated point would tell nothing.
-        first = np.where(upper - x[free] > x[free] - lower, length, -length) * scale
-        second = np.where((lower <= x[free] - first) & (x[free] - first <= upper), -first, 2 * first)
+        free, space, first = self.free, self.settings.space, self._inward(x, length)
+        back = x[free] - first
+        second = np.where((space.lower[free] <= back) & (back <= space.upper[free]), -first, 2 * first)
         points = np.tile(x, (2 * len(free), 1))
         points[:, free] += np.vstack([np.diag(first), np.diag(second)])
-        return points.clip(space.lower, space.upper)
-
-    def _length(self, x: Floats, ledger: Ledger, scale: Floats) -> float:
-        record, finest = ledger.record, 0.0
-        rows = record.rows_with_residuals()
-        if (centre := ledger.residuals_at(x)) is not None:
-            with contextlib.suppress(np.linalg.LinAlgError), one_thread(), np.errstate(all="ignore"):
-                model = thorough_model(x, centre, record.points[rows], record.residuals[rows], self.free, scale)
-                finest = 0.0 if model is None else model.finest
-        return float(np.clip(ABOVE_NOISE * finest, *STEP_RANGE))
+        return points

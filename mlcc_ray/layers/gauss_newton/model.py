@@ -15,11 +15,12 @@ POINTS_PER_VARIABLE, FURTHER_POINTS = 2, 4
 """The model uses this many of the nearest points for each variable, and so many more."""
 NOISE_LEVELS = (1e-13, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
 """The noise that the model considers, as a share of the residuals' second derivatives."""
-CUBIC_LEVELS = (0.3, 3.0, 30.0)
+CUBIC_LEVELS = (0.3, 3.0, 30.0, 1e3, 1e5)
 """Likewise the variance of their third derivatives."""
 Levels = tuple[int, int]
 """A place in each of these two lists."""
 FIRST_LEVELS = (0, 1)
+ALL_LEVELS = [FIRST_LEVELS, *itertools.product(range(len(NOISE_LEVELS)), range(len(CUBIC_LEVELS)))]
 UNKNOWN_SLOPE = 1e3
 """The error of a slope in a direction that no point has explored."""
 _COST = operator.attrgetter("cost")
@@ -32,31 +33,16 @@ def scales(x: Floats, lower: Floats, upper: Floats) -> Floats:
     return np.minimum(width, abs(x) + least)
 
 
-def nearest(x: Floats, points: Floats, free: Ints, scale: Floats) -> tuple[Ints, Floats]:
-    """The rows of the points that a model at ``x`` uses, and the steps to them. They differ only in ``free``."""
+def steps_to(points: Floats, x: Floats, free: Ints, scale: Floats) -> tuple[Ints, Floats]:
+    """The rows of the points that differ from ``x``, but only in the ``free`` variables, and the steps to them."""
     offsets = points - x
-    steps = offsets[:, free] / scale
-    lengths = np.where(np.delete(offsets, free, axis=1).any(axis=1), 0.0, np.square(steps).sum(axis=1))
-    order = lengths.argsort(kind="stable")
-    rows = order[lengths[order] > 0][: POINTS_PER_VARIABLE * len(free) + FURTHER_POINTS]
-    return rows, steps[rows]
+    rows = np.flatnonzero(offsets.any(axis=1) & ~np.delete(offsets, free, axis=1).any(axis=1))
+    return rows, offsets[rows][:, free] / scale
 
 
-def thorough_model(
-    x: Floats, centre: Floats, points: Floats, residuals: Any, free: Ints, scale: Floats
-) -> "ResidualModel | None":
-    """A model of the residuals alone, which are ``centre`` at ``x``, with the likeliest of all its levels.
-
-    The points that a converged search leaves crowd together, and tell little but the noise. So besides the nearest
-    points it takes the latest, among which are the steps that a fit makes at its end.
-    """
-    rows, latest = nearest(x, points, free, scale)[0], max(0, len(points) - 2 * len(free))
-    rows = np.union1d(rows, latest + nearest(x, points[latest:], free, scale)[0])
-    if not len(rows):
-        return None
-    steps, table = (points[rows] - x)[:, free] / scale, np.array([centre, *residuals[rows]])
-    levels = list(itertools.product(range(len(NOISE_LEVELS)), range(len(CUBIC_LEVELS))))
-    return ResidualModel(steps, table, np.empty((len(table), 0)), [FIRST_LEVELS, *levels])
+def nearest(steps: Floats) -> Ints:
+    """The rows of the shortest steps, as many as a model uses."""
+    return np.square(steps).sum(axis=1).argsort(kind="stable")[: POINTS_PER_VARIABLE * steps.shape[1] + FURTHER_POINTS]
 
 
 def neighbours(levels: Levels) -> list[Levels]:
