@@ -105,7 +105,7 @@ def to_table(about: About, rows: Evaluated, earlier: Sequence[str] = ()) -> pa.T
 
 def from_table(about: About, table: pa.Table) -> Evaluated:
     """Undo `to_table`. The layers are not read back, and known rows all get a negative id."""
-    table = table.sort_by("id", null_placement="at_start")
+    table = table.take(np.argsort(table["id"].fill_null(-1).to_numpy(), kind="stable"))
     ids = table["id"].fill_null(-1).to_numpy() - about.get("first_id", 0)
     rows = Evaluated(ids, numbers(table, "value"), numbers(table, "seconds"), layers=np.full(len(ids), NO_LAYER))
     rows.points = Parameters.from_description(about["parameters"]).to_search(entries_of(about, table))
