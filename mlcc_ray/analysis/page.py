@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.text import duration
-from mlcc_ray.analysis import plots
+from mlcc_ray.analysis import fit_plots, plots
 from mlcc_ray.analysis.documents import files
 from mlcc_ray.analysis.documents.canvas import image
 from mlcc_ray.analysis.documents.document import Document, Picture, Section, Table
@@ -27,6 +27,9 @@ SUFFIXES = (".html", ".md", ".txt", *_IMAGES)
 _MOST_ROWS = 50
 _MOST_ERRORS = 5
 _TITLES = {
+    "fit": "The model and the measurements",
+    "residuals": "Residuals",
+    "correlations": "Correlations of the parameters",
     "progress": "Progress",
     "parameters": "The value against each parameter",
     "parallel": "Parallel coordinates",
@@ -49,7 +52,7 @@ def page(view: RunView, title: str) -> Document:
         Section(
             _TITLES[kind], _caption(view, kind), pictures=[Picture(kind, functools.partial(plots.draw, view, kind))]
         )
-        for kind in plots.PLOTS
+        for kind in fit_plots.PLOTS | plots.PLOTS
         if not plots.why_empty(view, kind)
     ]
     return Document(title, document.text, [*document.sections, *pictures])
@@ -110,7 +113,15 @@ def _best(view: RunView) -> list[Section]:
         kind = axis.kind
         span = f"{len(kind.options)} options" if isinstance(kind, Choice) else f"{kind.low:.6g} to {kind.high:.6g}"
         rows.append([axis.name, axis.shown(axis.entries[best], 10), span, axis.place(best)])
-    sections = [_listing("Best so far", text, ["parameter", "value", "range", "remark"], rows, lambda row: not row[3])]
+    header, remarks = ["parameter", "value", "range", "remark"], []
+    if "fit" in view.about:
+        (titles, *estimates), remarks = view.uncertainty.rows(), view.uncertainty.remarks()
+        if cells := {name: own for name, *own in estimates if view.uncertainty.stderr[name]}:
+            header[1:2] = titles[1:]
+            rows = [[name, *cells.get(name, [value, ""]), *rest] for name, value, *rest in rows]
+        text[0] = f"The sum of squares is {text[0]}"
+    sections = [_listing("Best so far", text, header, rows, lambda row: not row[-1])]
+    sections += [Section("How far to trust the fit", points=remarks)] if remarks else []
     rows = [
         [one["name"], f"{view.constraints[best, j]:.6g}", _limit(*one["stated"]), view.standing(j)]
         for j, one in enumerate(view.about["constraints"])
@@ -174,6 +185,10 @@ def _caption(view: RunView, kind: str) -> list[str]:
         text.append(f"The plots draw the best rows and an even sample of all {len(view.values):,}.")
     if kind in ("parameters", "parallel") and len(view.free) > MOST_PANELS:
         text.append(f"These are the first {MOST_PANELS} of {len(view.free):,} parameters.")
+    if kind == "residuals":
+        text.append("They should scatter about 0 without a pattern. A trend means that the model misses something.")
+    if kind == "correlations":
+        text.append("Near 1 or -1, a change of one parameter can almost make up for a change of the other.")
     if kind == "parallel":
         text.append("Each line is one evaluation. Of the feasible ones, the darker is the better.")
     if kind == "bounds" and any("bound" in axis.place(view.ranked[0]) for axis in view.free):

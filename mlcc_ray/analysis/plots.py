@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.types import Floats
-from mlcc_ray.analysis import marks
+from mlcc_ray.analysis import fit_plots, marks
 from mlcc_ray.analysis.documents.canvas import legend, panels
 from mlcc_ray.analysis.marks import BLACK, BLUE, CROSS, GREY, MOST_PANELS, RED, STAR, label
 from mlcc_ray.analysis.view import Axis, RunView
@@ -187,6 +187,8 @@ PLOTS: dict[str, Callable[[RunView, Any], None]] = {
 
 def why_empty(view: RunView, kind: str) -> str:
     """Why that plot has nothing to show, if so."""
+    if kind in fit_plots.PLOTS:
+        return fit_plots.why_empty(view, kind)
     reasons = {
         "Nothing has been evaluated.": not len(view.values),
         "No evaluation failed.": kind == "failures" and not view.failed.any(),
@@ -202,4 +204,4 @@ def draw(view: RunView, kind: str, figure: Any) -> None:
     if reason := why_empty(view, kind):
         marks.nothing(figure, reason)
     else:
-        PLOTS[kind](view, figure)
+        (PLOTS | fit_plots.PLOTS)[kind](view, figure)

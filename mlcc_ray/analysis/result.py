@@ -127,8 +127,13 @@ class Result(OptimizeResult):
         ``"bounds"``
             Where the best point and the best tenth lie in each range. *On* a bound is within 0.1% of the range, and
             *near* within 2%.
+        ``"fit"``, ``"residuals"``
+            In a fit, the model with the measurements, or what it leaves of them, in a panel for each curve. An axis is
+            logarithmic if its values span decades.
+        ``"correlations"``
+            In a fit, those of each pair of parameters.
 
-        A plot draws up to 1,500 evaluations, the best among them, and up to 24 parameters.
+        A plot draws up to 1,500 evaluations, the best among them, up to 24 parameters, and up to 500 measurements.
         """
         from mlcc_ray.analysis.result_plot import plot
 

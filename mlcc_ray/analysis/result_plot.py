@@ -10,17 +10,19 @@ BINS = 60
 
 
 def plot(result: Any, kind: str) -> Any:
-    from mlcc_ray.analysis import plots
+    from mlcc_ray.analysis import fit_plots, plots
     from mlcc_ray.analysis.documents.canvas import STYLE, require_matplotlib
     from mlcc_ray.analysis.view import RunView
 
-    kind = one_of("kind", kind, ["history", *plots.PLOTS])
+    kind = one_of("kind", kind, ["history", *plots.PLOTS, *fit_plots.PLOTS])
     require_matplotlib()
     import matplotlib.pyplot as plt
 
     if kind == "history":
         return _history(plt, result.history, result.layers)
-    view = RunView(result.evaluations, result.history)
+    view = RunView(result.evaluations, result.history, find_uncertainty=lambda: result.uncertainty)
+    if kind in fit_plots.PLOTS and "fit" not in view.about:
+        raise ValueError(f"There is no plot {kind!r}. {fit_plots.why_empty(view, kind)}")
     with plt.rc_context(STYLE):
         plots.draw(view, kind, figure := plt.figure(layout="constrained"))
     return figure

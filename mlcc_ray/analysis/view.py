@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlcc_ray._support.types import Bools, Floats, Ints
+from mlcc_ray.analysis.covariance import uncertainty_of
+from mlcc_ray.analysis.uncertainty import Uncertainty
 from mlcc_ray.core.snapshot import About
 from mlcc_ray.space.limits import misses
 from mlcc_ray.space.names import Parameters, is_fixed
@@ -17,7 +20,16 @@ from mlcc_ray.space.parameters import Choice, Integer, Parameter
 from mlcc_ray.storage import checkpoint
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.log_files import KINDS
-from mlcc_ray.storage.table import about_table, constraints_of, described, entries_of, limits_of, numbers, to_table
+from mlcc_ray.storage.table import (
+    about_table,
+    constraints_of,
+    described,
+    entries_of,
+    from_table,
+    limits_of,
+    numbers,
+    to_table,
+)
 
 ON_BOUND, NEAR_BOUND = 0.001, 0.02
 """As shares of a parameter's range."""
@@ -58,9 +70,19 @@ class Axis:
 
 
 class RunView:
-    """``table`` is one that `to_table` made. ``history`` is needed only if it lacks rows."""
+    """``table`` is one that `to_table` made. ``history`` is needed only if it lacks rows.
 
-    def __init__(self, table: pa.Table, history: Any = None, changed: float = 0.0) -> None:
+    A table lacks long residuals, so whoever has them passes ``find_uncertainty``.
+    """
+
+    def __init__(
+        self,
+        table: pa.Table,
+        history: Any = None,
+        changed: float = 0.0,
+        find_uncertainty: Callable[[], Uncertainty] | None = None,
+    ) -> None:
+        self._find_uncertainty = find_uncertainty
         self.about: About = about_table(table.schema) or {}
         entries = entries_of(self.about, table)
         if not (usable := ~np.isnan(entries).any(axis=1)).all():  # An earlier run in this log had other options.
@@ -103,6 +125,18 @@ class RunView:
         rows = np.flatnonzero(~self.failed)
         keys = self.ids[rows], self.sign * self.values[rows], self.violations[rows], ~self.feasible[rows]
         return rows[np.lexsort((*keys, rows != self.answer))]
+
+    @functools.cached_property
+    def uncertainty(self) -> Uncertainty:
+        """Only of a fit."""
+        if self._find_uncertainty is not None:
+            return self._find_uncertainty()
+        about = self.about
+        if (answer := about["answer"]) is not None:  # A log scale's round trip changes the last bit of the rows too.
+            parameters = Parameters.from_description(about["parameters"])
+            x = parameters.from_search(parameters.to_search(np.array([answer["x"]])))[0]
+            about = about | {"answer": answer | {"x": x.tolist()}}
+        return uncertainty_of(about, from_table(about, self.table.filter(~self._is_overruled())))
 
     @property
     def best(self) -> int | None:
@@ -165,4 +199,4 @@ def read_run(given: str) -> RunView:
 def _from_checkpoint(path: Path) -> RunView:
     changed, (snapshot, history) = path.stat().st_mtime, checkpoint.load(path).evaluations()
     about, rows = snapshot.read()
-    return RunView(described(to_table(about, rows), about), history, changed)
+    return RunView(described(to_table(about, rows), about), history, changed, lambda: uncertainty_of(about, rows))

@@ -12,7 +12,8 @@ def command(
 ) -> None:
     """Show a sweep's stored and missing runs, or a run's best so far, failures and time left.
 
-    For a sweep it lists the first 20 failures. A run's time left assumes its pace since it last started.
+    For a sweep it lists the first 20 failures, and for a fit the standard errors. A run's time left assumes its pace
+    since it last started.
     """
     from mlcc_ray.analysis import page, view
     from mlcc_ray.analysis.documents.render_text import show

@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
 
 MOST_SHOWN = 500
 """A run's description has up to this many of the measurements, for its plots."""
+MOST_CURVES = 12
+"""A table of measurements with more curves is plotted as one."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Measurements:
 
     @classmethod
     def of(cls, measured: Any, sigma: Any, x: Any) -> Self:
-        """Check the arguments of ``fit``. A table has a curve in each row, or in each column if ``x`` says so."""
+        """Check the arguments of ``fit``. A table stays one flat curve, which only `describe` takes apart."""
         y = _numbers("measured", measured)
         spread = None if sigma is None else _shaped("sigma", _numbers("sigma", sigma), y.shape)
         if x is not None:
@@ -78,15 +80,35 @@ class Measurements:
 
     def describe(self) -> list[dict[str, Any]]:
         """An even sample of each curve, in values that JSON can hold. ``places`` are those among the residuals."""
-        described, start, each = [], 0, max(2, MOST_SHOWN // len(self.curves))
-        for curve in self.curves:
+        described, shown = [], self._lines_of_table() or self._whole_curves()
+        for curve, places in shown:
             rows = np.flatnonzero(~np.isnan(curve.y) & (True if curve.x is None else np.isfinite(curve.x)))
-            rows = rows[np.linspace(0, len(rows) - 1, min(each, len(rows))).astype(int)]
+            rows = rows[np.linspace(0, len(rows) - 1, min(max(2, MOST_SHOWN // len(shown)), len(rows))).astype(int)]
             arrays = {"y": curve.y, "sigma": curve.sigma, "x": curve.x}
             own = {key: None if array is None else array[rows].tolist() for key, array in arrays.items()}
-            described.append(own | {"name": curve.name, "x_name": curve.x_name, "places": (start + rows).tolist()})
-            start += len(curve.y)
+            described.append(own | {"name": curve.name, "x_name": curve.x_name, "places": places[rows].tolist()})
         return described
+
+    def _whole_curves(self) -> list[tuple[Curve, Ints]]:
+        ends = np.cumsum([len(curve.y) for curve in self.curves])
+        return list(zip(self.curves, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+
+    def _lines_of_table(self) -> list[tuple[Curve, Ints]]:
+        """A table's rows or columns: those along which ``x`` varies, or else the longer ones. Empty if too many."""
+        if len(self.curves) > 1 or len(self.shape) != 2 or 1 in self.shape:
+            return []
+        (whole,), places = self.curves, np.arange(len(self.curves[0].y)).reshape(self.shape)
+        x = np.zeros(self.shape) if whole.x is None else np.nan_to_num(whole.x[places])
+        by_column = ((x != x[:1]).any(), self.shape[0]) > ((x != x[:, :1]).any(), self.shape[1])
+        lines, name = (places.T, "measured[:, {}]") if by_column else (places, "measured[{}]")
+        if len(lines) > MOST_CURVES:
+            return []
+        curves = []
+        for number, own in enumerate(lines):
+            sigma = None if whole.sigma is None else whole.sigma[own]
+            along = (np.arange(len(own), dtype=float), "index") if whole.x is None else (whole.x[own], whole.x_name)
+            curves.append((Curve(whole.y[own], sigma, along[0], name.format(number), along[1]), own))
+        return curves
 
     def get_state(self) -> dict[str, Any]:
         return {"curves": [dict(vars(curve)) for curve in self.curves], "shape": self.shape}
