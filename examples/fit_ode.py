@@ -6,12 +6,12 @@ from scipy.integrate import solve_ivp
 import mlcc_ray
 
 DAYS = np.arange(0, 60, 3)
-TRUE_RATES = (0.45, 0.12)
+TRUE_RATES = {"infection": 0.45, "recovery": 0.12}
 
 
 def infected(rates):
     """The share of people who are infected on each of DAYS, by the SIR model."""
-    infection, recovery = rates
+    infection, recovery = rates["infection"], rates["recovery"]
 
     def change(_, state):
         susceptible, ill = state
@@ -20,12 +20,9 @@ def infected(rates):
     return solve_ivp(change, (0, DAYS[-1]), (0.99, 0.01), t_eval=DAYS, rtol=1e-6).y[1]
 
 
-def misfit(rates, observed):
-    return np.mean((infected(rates) - observed) ** 2)
-
-
 if __name__ == "__main__":
     observed = infected(TRUE_RATES) + np.random.default_rng(0).normal(0, 0.005, len(DAYS))
-    # For a slower model, add workers=-1. It takes every CPU, and gives the same result.
-    result = mlcc_ray.run(misfit, [(0.05, 2), (0.01, 1)], args=(observed,), max_evals=300, seed=1)
-    print(f"fitted rates {result.x.round(3)}, true rates {TRUE_RATES}, RMS error {result.fun**0.5:.4f}")
+    bounds = {"infection": (0.05, 2), "recovery": (0.01, 1)}
+    result = mlcc_ray.fit(infected, observed, bounds, x=DAYS, max_evals=60, seed=1)
+    print(result.uncertainty)
+    print(f"The true rates are {TRUE_RATES}.")

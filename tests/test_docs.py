@@ -51,13 +51,12 @@ def test_readme_finds_the_best_heat_sink_in_spite_of_failures():
     assert result.params == {"mm": pytest.approx(0.5, abs=0.005), "fins": 20, "metal": "aluminium"}
 
 
-def test_tutorial_fits_the_model_only_with_more_budget():
-    reader = Reader().follow("docs/tutorials/fit-a-model.md")
-    result = reader.names["result"]
-    assert min(result.evaluations["value"].to_pylist()[:100]) > 0.3
-    assert result.success and result.fun < 0.1
-    assert result.params == pytest.approx(reader.names["truth"], rel=0.05)
-    assert Path("progress.png").exists() and Path("parameters.png").exists()
+def test_tutorial_determines_the_spring_once_its_mass_is_fixed():
+    found = Reader().follow("docs/tutorials/fit-a-model.md").names["result"].uncertainty
+    assert not found.warnings and found.rounded("stiffness") == "60.43 ± 0.40"
+    for name, truth in {"start": 20, "stiffness": 60, "friction": 0.9}.items():
+        assert found.interval()[name][0] < truth < found.interval()[name][1]
+    assert Path("fit.png").exists() and Path("residuals.png").exists()
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
@@ -81,6 +80,13 @@ def test_tutorial_compares_the_layer_as_its_verdict_says(local_ray):
 def test_guide_to_problems():
     reader = Reader().follow("docs/how-to/problems.md")
     assert reader.names["result"].params["gap"] == pytest.approx(0.3, abs=0.01)
+
+
+def test_guide_to_fits():
+    names = Reader().follow("docs/how-to/fits.md").names
+    for other in (names["by_hand"], names["opt"].result()):
+        assert other.x == pytest.approx(names["result"].x, rel=1e-4)
+    assert "Correlations" in Path("decay.html").read_text("utf-8")
 
 
 def test_guide_to_costly_objectives(local_ray):

@@ -54,8 +54,9 @@ def test_custom_layer_wins_its_share_and_survives_a_checkpoint(tmp_path):
 
 def test_fit_ode_recovers_the_rates():
     example = run_example("fit_ode")
-    assert example["result"].x == pytest.approx(example["TRUE_RATES"], rel=0.02)
-    assert example["result"].fun <= example["misfit"](example["TRUE_RATES"], example["observed"])
+    result, truth = example["result"], example["TRUE_RATES"]
+    assert result.params == pytest.approx(truth, rel=0.02) and not result.uncertainty.warnings
+    assert result.fun <= np.sum((example["infected"](truth) - example["observed"]) ** 2)
 
 
 def test_pressure_vessel_is_within_a_thousandth_of_the_optimum_in_nine_of_ten_seeds():
