@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.text import listed
-from mlcc_ray._support.types import Bools, Floats
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.analysis.uncertainty import Uncertainty
 from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.core.snapshot import About
+from mlcc_ray.layers.gauss_newton.final_jacobian import PROBES
 from mlcc_ray.layers.gauss_newton.layer import MOST_VARIABLES
 from mlcc_ray.layers.gauss_newton.model import ALL_LEVELS, ResidualModel, nearest, scales, steps_to
 from mlcc_ray.layers.local.starts import movable_reals
@@ -78,9 +79,9 @@ class _Linearised:
         """The entries of ``x`` that the free variables stand for."""
         self.names = np.array(list(parameters.kinds), object)[self.places]
         self.point, self.scale = point, scales(point[self.free], *box[self.free].T)
+        self.residuals, self.model = self._model()
         self.room = (box[self.free].T - point[self.free]) / self.scale
         """The steps to the lower and to the upper bounds."""
-        self.residuals, self.model = self._model()
         self.squares, count = float(self.residuals @ self.residuals), len(self.residuals)
         self._split_directions()
         self.freedom = math.inf if about["fit"]["has_sigma"] else count - len(self.sizes)
@@ -98,7 +99,8 @@ class _Linearised:
         """
         rows = self.rows
         rows = rows[[] if rows.residuals is None else [own is not None for own in rows.residuals]]
-        here = np.flatnonzero((self.parameters.from_search(rows.points) == self.x).all(axis=1))
+        entries = self.parameters.from_search(rows.points)  # After a log's round trip, their last bits may differ.
+        here = np.flatnonzero(np.isclose(entries, self.x, 1e-14, 0).all(axis=1))
         if not len(here):
             raise _Unknown("the residuals at the best point were not kept. A log keeps only few, so use the checkpoint")
         centre = np.mean([*rows.residuals[here if self.about["noisy"] else here[-1:]]], axis=0)
@@ -107,10 +109,15 @@ class _Linearised:
         near = np.flatnonzero(np.linalg.norm(steps, axis=1) <= FARTHEST)
         if len(near) < len(self.free) + 2:
             raise _Unknown("too few evaluations lie near the best point. Let the run spend its whole budget")
-        latest, models = near[-2 * len(self.free) - 2 :], []
-        for own in (latest, np.union1d(latest, near[nearest(steps[near])])):
+
+        def modelled(own: Ints, shrink: Any = 1.0) -> ResidualModel:
             table = np.array([centre, *rows.residuals[others[own]]])
-            models.append(ResidualModel(steps[own], table, np.empty((len(table), 0)), ALL_LEVELS))
+            return ResidualModel(steps[own] / shrink, table, np.empty((len(table), 0)), ALL_LEVELS)
+
+        latest = near[-2 * len(self.free) - PROBES :]
+        shrink = modelled(latest).balance()
+        self.scale = self.scale * shrink
+        models = [modelled(own, shrink) for own in (latest, np.union1d(latest, near[nearest(steps[near] / shrink)]))]
         return centre[~np.isnan(centre)], min(models, key=lambda model: model.curvature * model.least_known()[1][0])
 
     def _split_directions(self) -> None:
@@ -209,7 +216,9 @@ class _Linearised:
 
     def _not_noise(self) -> Iterator[str]:
         residuals, freedom = self.residuals, len(self.residuals) - len(self.sizes)
-        if self.squares and residuals[1:] @ residuals[:-1] / self.squares * math.sqrt(len(residuals)) > UNLIKELY:
+        curves = (one for one in self.about["fit"]["curves"] if one["x"] and one["residuals"])
+        along_x = [np.array(one["residuals"])[np.argsort(one["x"], kind="stable")] for one in curves]
+        if any(own[1:] @ own[:-1] * math.sqrt(len(own)) > UNLIKELY * (own @ own) for own in (residuals, *along_x)):
             yield (
                 "Neighbouring residuals are alike, so they are not noise: the model misses a trend in the data. The "
                 "errors are too small."

@@ -131,12 +131,7 @@ class RunView:
         """Only of a fit."""
         if self._find_uncertainty is not None:
             return self._find_uncertainty()
-        about = self.about
-        if (answer := about["answer"]) is not None:  # A log scale's round trip changes the last bit of the rows too.
-            parameters = Parameters.from_description(about["parameters"])
-            x = parameters.from_search(parameters.to_search(np.array([answer["x"]])))[0]
-            about = about | {"answer": answer | {"x": x.tolist()}}
-        return uncertainty_of(about, from_table(about, self.table.filter(~self._is_overruled())))
+        return uncertainty_of(self.about, from_table(self.about, self.table.filter(~self._is_overruled())))
 
     @property
     def best(self) -> int | None:

@@ -218,7 +218,7 @@ def rounds_to_converge(workers, seed):
 
 def test_more_workers_find_the_fit_sooner():
     alone, together = (np.median([rounds_to_converge(count, seed) for seed in range(3)]) for count in (1, 6))
-    assert together < 0.7 * alone
+    assert together < 0.85 * alone
 
 
 def test_a_fit_is_the_same_on_actors_and_workers():

@@ -11,7 +11,7 @@ from mlcc_ray.layers.gauss_newton.model import FIRST_LEVELS, ResidualModel, near
 from mlcc_ray.layers.gauss_newton.steps import Merit, Step, best_step
 from mlcc_ray.layers.local.quadratic import Range, distance_outside, relative_to
 
-FIRST_RADIUS, LARGEST_RADIUS, LEAST_RADIUS = 0.3, 3.0, 1e-12
+FIRST_RADIUS, LARGEST_RADIUS, LEAST_RADIUS = 0.1, 3.0, 1e-12
 FIRST_DIFFERENCE = 0.01
 """The length of the steps that give a descent its first slopes."""
 KNOWN_SLOPE = 0.03
@@ -27,6 +27,8 @@ NO_GAIN, SLOW_GAIN = 1e-7, 1e-6
 STRETCH_PER_VARIABLE = 2
 HOPELESS = 0.01
 """It is given up if a stretch closes less than this share of the gap to the best earlier value, on a log scale."""
+LEAP, MOST_RESCALINGS = 0.2, 4
+"""A first difference that changes the residuals by over this share of their size may be shortened, so many times."""
 OTHER_RADII = (0.25, 3.0)
 """With workers to spare, steps for these multiples of the radius are tried too."""
 
@@ -36,7 +38,7 @@ class Descent(Stateful):
 
     _stored = """
         x value constraints residuals radius to_beat levels is_new is_over needs_probe probes
-        length gain merit is_trusted spent trail
+        length gain merit is_trusted spent trail shrink has_stepped
     """
     rebuilt = ("box", "free", "width")
 
@@ -48,6 +50,9 @@ class Descent(Stateful):
         """Start from a row that has residuals."""
         self._move_to(record, row)
         self.radius, self.to_beat, self.is_new, self.is_over = FIRST_RADIUS, to_beat, True, False
+        self.shrink = np.ones(len(self.free))
+        """The factors by which the variables' scales are below those that their sizes give."""
+        self.has_stepped = False
         self.needs_probe, self.probes = False, 0
         """Whether the last step was poor, and how many probes have been made since then."""
         self.merit: tuple[float, Floats, Floats, Floats] | None = None
@@ -58,14 +63,16 @@ class Descent(Stateful):
     def propose(self, record: Record) -> tuple[Floats, int]:
         """The next points, which are none at the end, and how many of the first ones the descent must wait for."""
         x, (lower, upper) = self.x[self.free], (ends[self.free] for ends in self.box)
-        scale, self.merit = scales(x, lower, upper), None
-        box = (lower - x) / scale, (upper - x) / scale
+        sizes, self.merit = scales(x, lower, upper), None
         try:
-            moves, needed = self._moves(self._model(record, scale), box, (record.limits.lower, record.limits.upper))
+            model = self._balanced_model(record, sizes)
+            box = (lower - x) / (scale := sizes * self.shrink), (upper - x) / scale
+            moves, needed = self._moves(model, box, (record.limits.lower, record.limits.upper))
+            self.is_over = not (len(moves) and np.isfinite(moves).all())
         except np.linalg.LinAlgError:  # The residuals are so large that their products overflow.
-            moves, needed = np.empty((0, len(x))), 0
-        self.is_over = not (len(moves) and np.isfinite(moves).all())
-        moves = moves[: 0 if self.is_over else None]
+            self.is_over = True
+        if self.is_over:
+            return np.empty((0, len(self.x))), 0
         points = np.tile(self.x, (len(moves), 1))
         points[:, self.free] = np.where(moves <= box[0], lower, np.where(moves >= box[1], upper, x + moves * scale))
         return points.clip(*self.box), needed
@@ -76,7 +83,7 @@ class Descent(Stateful):
         if self.merit is None:
             self.radius /= 1 if (rows >= 0).any() else 2
             return
-        merit = Merit(*self.merit)
+        merit, self.has_stepped = Merit(*self.merit), True
         before = merit.of(self.value, self.constraints)
         after = [merit.of(record.values[row], record.constraints[row]) if row >= 0 else math.inf for row in rows]
         self._adapt_radius((before - after[0]) / self.gain, failed=rows[0] < 0)
@@ -88,6 +95,18 @@ class Descent(Stateful):
     def _move_to(self, record: Record, row: int) -> None:
         self.x, self.value = record.points[row].copy(), float(record.values[row])
         self.constraints, self.residuals = record.constraints[row].copy(), record.residuals[row]
+
+    def _balanced_model(self, record: Record, sizes: Floats) -> ResidualModel | None:
+        """Before the first step, shrink the scale of a variable whose difference may have leapt over a narrow peak."""
+        model = self._model(record, sizes * self.shrink)
+        if model is None or self.has_stepped or len(model.steps) < len(self.free) or self.spent > MOST_RESCALINGS:
+            return model
+        changes = FIRST_DIFFERENCE * np.linalg.norm(model.slopes[:, : model.count], axis=1)
+        factors = np.where(changes > LEAP * math.sqrt(self.value), model.balance(), 1.0)
+        if factors.min() > 1 / 2:
+            return model
+        self.shrink, self.is_new = self.shrink * factors, True
+        return self._model(record, sizes * self.shrink)
 
     def _model(self, record: Record, scale: Floats) -> ResidualModel | None:
         rows = record.rows_with_residuals()

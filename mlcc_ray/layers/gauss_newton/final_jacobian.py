@@ -16,16 +16,18 @@ if TYPE_CHECKING:
     from mlcc_ray.core.search import Search
 
 ROUGHNESS, JACOBIAN = "roughness", "jacobian"
+PROBES = 3
+"""The points on a line whose third difference shows the noise, and hardly the curvature."""
 ONE_SIDE_FROM, BOTH_SIDES_FROM = 4, 20
 """From so many evaluations for each variable and two more, each variable gets one step, and then two."""
-SHORTEST, UNKNOWN, ROUGH = 1e-5, 1e-3, 1e-2
+SHORTEST, UNKNOWN, ROUGH = 1e-5, 3e-4, 1e-2
 """The steps for smooth residuals, for those of which it is not known, and for rough ones, as shares of the scales."""
 MOSTLY_NOISE = 0.3
-"""The residuals are rough if their second difference over the shortest steps exceeds this share of the first."""
+"""The residuals are rough if their third difference over the shortest steps exceeds this share of the first."""
 
 
 class FinalJacobian(Ending):
-    """Keeps two evaluations that show how rough the residuals are, and then one or two for each real variable."""
+    """Keeps a step along each real variable. A larger budget pays for two, and for probes of the roughness first."""
 
     _stored = "centre"
     centre: Floats | None
@@ -44,8 +46,9 @@ class FinalJacobian(Ending):
 
     @property
     def kept(self) -> int:
-        """The other workers of an asynchronous run get spare points while the first two evaluations are out."""
-        return self.steps and self.steps + 2 + min(self.settings.workers - 1, self.settings.max_evals // 20)
+        """The other workers of an asynchronous run get spare points while the probes are out."""
+        spares = min(self.settings.workers - 1, self.settings.max_evals // 20)
+        return self.steps + (PROBES + spares) * (self.steps > len(self.free))
 
     def reserve(self) -> int:
         return self.steps if self.phase == ROUGHNESS else super().reserve()
@@ -53,7 +56,7 @@ class FinalJacobian(Ending):
     def current(self) -> Stage:
         if self.phase == SEARCH:
             return self.inner.current()
-        size = 2 if self.phase == ROUGHNESS else self.left
+        size = PROBES if self.phase == ROUGHNESS else self.left
         return Stage(size, size, points=self.seeds, awaited=self.phase == ROUGHNESS)
 
     def advance(self, search: "Search", ledger: Ledger) -> None:
@@ -64,10 +67,12 @@ class FinalJacobian(Ending):
             self.inner.advance(search, ledger)
         elif (x := ledger.x) is None:
             self.phase = JACOBIAN
-        elif self.phase == SEARCH and self.left > self.steps:
+        elif self.phase == SEARCH and self.left >= self.steps + PROBES:
             self.phase, self.centre = ROUGHNESS, ledger.incumbent.residuals
-            self.seeds = np.tile(x, (2, 1))
-            self.seeds[:, self.free] += np.outer([1, 2], self._inward(x, SHORTEST / np.sqrt(len(self.free))))
+            self.seeds = np.tile(x, (PROBES, 1))
+            self.seeds[:, self.free] += np.outer(
+                1 + np.arange(PROBES), self._inward(x, SHORTEST / np.sqrt(len(self.free)))
+            )
         else:
             length = self._length(probes, ledger) if self.phase == ROUGHNESS else UNKNOWN
             self.phase, self.seeds = JACOBIAN, self._around(x, length)
@@ -79,15 +84,11 @@ class FinalJacobian(Ending):
 
     def _length(self, probes: Any, ledger: Ledger) -> float:
         """The root of the noise's share of the slopes, which balances the two errors of a difference."""
-        first, second = (
-            ledger.residuals_at(point) for point in self.settings.space.canonical(probes, ledger.skips_repeats)
-        )
-        if first is None or second is None or (centre := self.centre) is None:
+        line = [self.centre, *map(ledger.residuals_at, self.settings.space.canonical(probes, ledger.skips_repeats))]
+        if any(residuals is None for residuals in line):
             return UNKNOWN
-        slope, bend = (
-            float(np.linalg.norm(np.nan_to_num(own))) for own in (first - centre, second - 2 * first + centre)
-        )
-        return ROUGH if bend >= MOSTLY_NOISE * slope else max(SHORTEST, float(np.sqrt(SHORTEST * bend / slope)))
+        slope, noise = (np.linalg.norm(np.nan_to_num(np.diff(np.array(line), order, axis=0)[0])) for order in (1, 3))
+        return ROUGH if noise >= MOSTLY_NOISE * slope else max(SHORTEST, float(np.sqrt(SHORTEST * noise / slope)))
 
     def _around(self, x: Floats, length: float) -> Floats:
         """A step along each variable, and then one to the other side, or a second one if a bound is in the way."""

@@ -21,6 +21,8 @@ Levels = tuple[int, int]
 """A place in each of these two lists."""
 FIRST_LEVELS = (0, 1)
 ALL_LEVELS = [FIRST_LEVELS, *itertools.product(range(len(NOISE_LEVELS)), range(len(CUBIC_LEVELS)))]
+STEEPER, STEEPEST_SHARE = 3.0, 1e-6
+"""A variable may be this many times as steep as the median of those that have this share of the steepest slope."""
 UNKNOWN_SLOPE = 1e3
 """The error of a slope in a direction that no point has explored."""
 _COST = operator.attrgetter("cost")
@@ -99,6 +101,15 @@ class ResidualModel:
     def finest(self) -> float:
         """The length of step below which noise hides the curvature."""
         return float(np.sqrt(self.noise))
+
+    def balance(self) -> Floats:
+        """Factors that shrink the scale of each variable whose slopes are far steeper than is usual among them.
+
+        Such a variable, like the position of a narrow peak, also bends the residuals sooner than its size suggests.
+        """
+        norms = np.linalg.norm(self.slopes[:, : self.count], axis=1)
+        usual = np.quantile(norms[norms > STEEPEST_SHARE * norms.max()], 0.5, method="lower") if norms.any() else 1.0
+        return np.minimum(1.0, STEEPER * usual / norms.clip(min=1e-300))
 
     def least_known(self) -> tuple[Floats, Floats]:
         """Directions as rows, from the one in which the slopes are least sure, and the errors there as lengths."""
