@@ -19,7 +19,7 @@ from mlcc_ray.runtime.streams import stdout_on_stderr
 
 _AS_GIVEN = {"population_size", "seed", "vectorized", "factory", "target", "max_time", "maximize", "noisy"}
 _AS_GIVEN |= {"backend", "workers", "on_error", "timeout", "checkpoint", "log", "known", "progress"}
-_AS_GIVEN |= {"asynchronous", "equality_tolerance"}
+_AS_GIVEN |= {"asynchronous", "equality_tolerance", "least_squares"}
 """The flags that ``run`` takes as they are."""
 
 
@@ -39,6 +39,7 @@ def command(
     factory: Annotated[bool, _flag("Problem", "The function builds the objective.", "--factory")] = False,
     maximize: Annotated[bool, _flag("Problem", "Seek the largest value.", "--maximize")] = False,
     noisy: Annotated[bool, _flag("Problem", "The same point gives different values.", "--noisy")] = False,
+    least_squares: Annotated[bool, _flag("Problem", "Fit the residuals that it returns.", "--least-squares")] = False,
     equality_tolerance: Annotated[float | None, _flag("Problem", "By how much an equality may be missed.")] = None,
     algorithm: Annotated[str, _flag("Search", "A preset, or file.py:name of an MLCC.", "--algorithm", "-a")] = "auto",
     max_evals: Annotated[float | None, _flag("Search", "Points to evaluate; 10000 x dim.", metavar="COUNT")] = None,
@@ -73,7 +74,8 @@ def command(
     `--json` prints one object, and sends what the function prints to standard error. Its keys `x`, `params`, `fun`,
     `violation`, `success`, `stop`, `message`, `nfev`, `nit`, `failures`, `algorithm`, `seed`, `backend` and `moves` are
     the result's, with null for what is not finite. It also has `problem`, `dim`, `seconds`, the `error` from the
-    problem's optimum if that is known, and `layers`, each with its `name`, `trials` and `wins`.
+    problem's optimum if that is known, and `layers`, each with its `name`, `trials` and `wins`. A fit adds
+    `uncertainty`, with `stderr` and the 95% `interval` by parameter, the `undetermined` names and the `warnings`.
     """
     given = {name: value for name, value in locals().items() if name in _AS_GIVEN}
     from mlcc_ray.api import run
@@ -99,7 +101,7 @@ def command(
         finally:
             signal.signal(signal.SIGTERM, handler)
     facts = facts_of(problem, arguments["func"], result, time.monotonic() - start)
-    print(json.dumps(facts, allow_nan=False) if as_json else summary(facts))
+    print(json.dumps(facts, allow_nan=False) if as_json else summary(facts, getattr(result, "uncertainty", None)))
     if result.stop == "interrupted":
         if arguments["checkpoint"]:
             print(f"The same command continues from {arguments['checkpoint']}.", file=sys.stderr)

@@ -7,8 +7,12 @@ At the top
     One line each: ``gap = [0, 1]``, ``leak = {low = 1e-12, high = 1, log = true}``,
     ``fins = {low = 2, high = 12, integer = true}`` or ``metal = {choices = ["al", "ti"]}``.
 ``[program]``
-    The arguments of ``Program`` other than ``base``. Write patterns in single quotes, so that TOML leaves their
-    backslashes alone.
+    The arguments of ``Program`` other than ``base`` and ``curves``. Write patterns in single quotes, so that TOML
+    leaves their backslashes alone. If the program prints residuals, write ``least_squares = true`` at the top.
+``[[curves]]``
+    One such table for each measured curve that the program should match, which makes the run a fit. It has two lines:
+    ``simulated = {file = "ac.txt", x = "frequency", y = "gain"}`` and
+    ``measured = {file = "data.csv", x = 1, y = 2, sigma = 0.1}``. ``curves`` in ``Program`` describes the keys.
 
 Paths start at the file's folder.
 """
@@ -36,7 +40,7 @@ def _keys(function: Callable[..., Any], *left_out: str) -> list[str]:
 
 _NEED_PYTHON = ("func", "bounds", "integrality", "args", "constraints", "vectorized", "factory", "callback", "trace")
 OPTIONS = _keys(run, *_NEED_PYTHON)
-_PROGRAM_KEYS = _keys(Program, "base")
+_PROGRAM_KEYS = _keys(Program, "base", "curves")
 _PARAMETER_KEYS = ("low", "high", "log", "integer", "choices")
 _PATHS = ("checkpoint", "log", "known")
 _EXAMPLES = "[0, 1], {low = 1e-6, high = 1, log = true}, {low = 2, high = 12, integer = true} or {choices = ['a', 'b']}"
@@ -59,7 +63,7 @@ def read_study(path: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"There is no file {path}. Give its path from {os.getcwd()}.")
     study, base = _parsed(path), path.absolute().parent
     with located(f"{path}:"):
-        _check_keys(study, [*OPTIONS, "parameters", "program"])
+        _check_keys(study, [*OPTIONS, "parameters", "program", "curves"])
         bounds = {name: _parameter(name, given) for name, given in _table(study, "parameters").items()}
         program = _table(study, "program")
         _check_keys(program, _PROGRAM_KEYS, "program")
@@ -67,10 +71,15 @@ def read_study(path: Path) -> dict[str, Any]:
             raise ValueError("[program] has no command. Add one such as command = ['simulate', 'input.txt'].")
         if isinstance(program.get("pattern"), dict):
             _check_placed(program["pattern"], "program.pattern")
+        curves = study.get("curves", [])
+        for curve in curves if isinstance(curves, list) else []:
+            _check_placed(curve if isinstance(curve, dict) else {}, "[curves]")
+        if curves and study.get("least_squares") is False:
+            raise ValueError("[[curves]] are always matched by least squares. Remove least_squares = false.")
         options = {"checkpoint": path.with_suffix(".ckpt").name} | {key: study[key] for key in OPTIONS if key in study}
         options |= {key: _path(base, key, options[key]) for key in _PATHS if key in options}
-    with located(f"{path}, [program]:"):
-        return {"func": Program(**program, base=base), "bounds": bounds, **options}
+    with located(f"{path}:" if curves else f"{path}, [program]:"):
+        return {"func": Program(**program, curves=curves, base=base), "bounds": bounds, **options}
 
 
 @contextlib.contextmanager

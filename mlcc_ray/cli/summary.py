@@ -21,6 +21,7 @@ def facts_of(problem: str, func: Any, result: Any, seconds: float) -> dict[str, 
         "violation": result.violation if found else None,
         "x": result.x.tolist() if found else None,
         **({"params": _as_json(result.params)} if "params" in result else {}),
+        **({"uncertainty": _errors(result.uncertainty)} if hasattr(result, "uncertainty") else {}),
         "layers": [{"name": n, "trials": t, "wins": w} for n, t, w in zip(result.layers, trials, wins, strict=True)],
         "backend": result.backend,
         "moves": list(result.moves),
@@ -28,13 +29,26 @@ def facts_of(problem: str, func: Any, result: Any, seconds: float) -> dict[str, 
     }
 
 
-def summary(facts: dict[str, Any]) -> str:
+def _errors(uncertainty: Any) -> dict[str, Any]:
+    errors = {"stderr": uncertainty.stderr, "interval": uncertainty.interval()}
+    strict: dict[str, Any] = json.loads(json.dumps(errors), parse_constant=lambda _: None)
+    return strict | {"undetermined": uncertainty.undetermined, "warnings": uncertainty.warnings}
+
+
+def summary(facts: dict[str, Any], uncertainty: Any = None) -> str:
+    """The facts as text. A fit's parameters stand in the table of its ``uncertainty``, with its warnings below."""
+    params, message = facts.get("params"), facts["message"]
+    is_fit = uncertainty is not None and facts["fun"] is not None
+    if is_fit:
+        tabled = {row[0] for row in uncertainty.rows()[1:]}
+        params = {name: value for name, value in (params or uncertainty.values).items() if name not in tabled}
+        message = message.replace(" ".join(["", *uncertainty.warnings]), "")
     rows = {"Problem": "{problem}, {dim} variables", "Algorithm": "{algorithm}, seed {seed}"}
     if facts["fun"] is not None:
         rows["Best value"] = "{fun:.12g}"
         if facts["error"] is not None:
             rows["Error"] = "{error:.6g}"
-    if facts["fun"] is not None and "params" not in facts:
+    if facts["fun"] is not None and "params" not in facts and not is_fit:
         more = ", ... (--json gives all)" if facts["dim"] > _SHOWN_COORDINATES else ""
         rows["At"] = ", ".join(map(_shown, facts["x"][: 4 if more else None])) + more
     failed = ", {failures:,} failed" if facts["failures"] else ""
@@ -42,7 +56,9 @@ def summary(facts: dict[str, Any]) -> str:
     if facts["backend"] == "ray":
         rows["Layers"] = "on Ray actors" + (" after generation {moves[0]:,}" if facts["moves"] else "")
     lines = [f"{label:<12} {text.format_map(facts)}" for label, text in rows.items()]
-    if params := facts.get("params"):
+    if is_fit:
+        lines += ["", str(uncertainty)]
+    if params:
         width = max(map(len, params))
         lines += ["", *(f"{name:<{width}} = {_shown(value)}" for name, value in params.items())]
     if total := sum(layer["trials"] for layer in facts["layers"]):
@@ -50,7 +66,7 @@ def summary(facts: dict[str, Any]) -> str:
         lines += ["", f"{'Layer':<{width}} {'Trials':>11} {'Share':>7} {'Wins':>10}"]
         for name, trials, wins in (layer.values() for layer in facts["layers"]):
             lines.append(f"{name:<{width}} {trials:>11,} {trials / total:>7.1%} {wins:>10,}")
-    return "\n".join([*lines, "", facts["message"]])
+    return "\n".join([*lines, "", message])
 
 
 def _as_json(params: Any) -> Any:

@@ -31,7 +31,7 @@ class NoResult(Exception):
     """Why an evaluation gave nothing, as a sentence that lacks the program's name at its start."""
 
 
-def checked_patterns(pattern: Any) -> dict[str, Any] | None:
+def checked_patterns(pattern: Any, has_curves: bool = False) -> dict[str, Any] | None:
     """The patterns in the shape of the dict that an objective returns."""
     if pattern is None:
         return None
@@ -39,8 +39,15 @@ def checked_patterns(pattern: Any) -> dict[str, Any] | None:
         patterns = {key: _checked(f"pattern.{key}", one, key != "value") for key, one in pattern.items()}
     else:
         groups = _compiled("pattern", pattern).groupindex
-        patterns = dict.fromkeys(groups if "value" in groups else ["value"], _checked("pattern", pattern, False))
-    check_keys(tuple(patterns), "pattern")
+        names = list(groups) if groups.keys() & {"value", "residuals"} or (groups and has_curves) else ["value"]
+        patterns = dict.fromkeys(names, _checked("pattern", pattern, False))
+    results = patterns.keys() & {"value", "residuals"}
+    if has_curves and results:
+        raise ValueError(
+            f"pattern gives the {min(results)}, but so do the curves. Keep only named patterns for constraints and "
+            "side outputs."
+        )
+    check_keys((*patterns, "value") if has_curves or results else tuple(patterns), "pattern")
     return patterns
 
 
@@ -59,24 +66,42 @@ def earlier_output(path: Path) -> bytes | None:
     return content
 
 
-def read_output(path: Path, patterns: dict[str, Any] | None, earlier: bytes | None = None) -> Any:
-    """A number or a dict, as an objective returns them.
-
-    ``earlier`` is what `earlier_output` found before the program ran. Only what the program wrote is read.
-    """
+def written_text(path: Path, earlier: bytes | None) -> str:
+    """What the program wrote to a file. ``earlier`` is what `earlier_output` found before the program ran."""
     if not path.is_file() or (earlier is not None and path.stat().st_mtime == _LONG_AGO):
         raise NoResult(f"did not write {path.name}")
-    text = end_of(path, MOST_BYTES, _appended_from(path, earlier) if earlier else 0).strip()
+    return end_of(path, MOST_BYTES, _appended_from(path, earlier) if earlier else 0)
+
+
+def read_output(path: Path, patterns: dict[str, Any] | None, earlier: bytes | None = None) -> Any:
+    """A number, a list of numbers or a dict, as an objective returns them, from the `written_text`."""
+    text = written_text(path, earlier).strip()
     if patterns is not None:
-        return {key: _found(key, one, text, key in KEYS) for key, one in patterns.items()}
+        found = {key: _found(key, one, text, key in KEYS) for key, one in patterns.items()}
+        if "residuals" in patterns and "value" not in patterns:
+            found["residuals"] = _residuals(patterns["residuals"], text)
+        return found
     last_line = text.rpartition("\n")[2]
     with contextlib.suppress(ValueError):
         return _number(last_line)
-    for candidate in (text, last_line, text[text.rfind("\n{") + 1 :]):
+    for candidate in (text, last_line, text[text.rfind("\n{") + 1 :], text[text.rfind("\n[") + 1 :]):
         with contextlib.suppress(ValueError, RecursionError):
-            if isinstance(found := json.loads(candidate), dict):
-                return found
+            if isinstance(parsed := json.loads(candidate), dict) or is_number_list(parsed):
+                return parsed
     raise NoResult("wrote no number or JSON object at the end of its output" if text else _nothing_in(path))
+
+
+def is_number_list(parsed: Any) -> bool:
+    """Whether JSON is a list of numbers, with null for any that are missing."""
+    return isinstance(parsed, list) and bool(parsed) and all(type(one) in (int, float, type(None)) for one in parsed)
+
+
+def _residuals(pattern: Any, text: str) -> list[float]:
+    """The last match of each of several patterns, or every match of a single one."""
+    if isinstance(pattern, dict | list):
+        found = _found("residuals", pattern, text, True)
+        return list(found.values() if isinstance(found, dict) else found)
+    return [_held("residuals", pattern, match, True) for match in list(pattern.finditer(text)) or [None]]
 
 
 def _nothing_in(path: Path) -> str:
@@ -132,7 +157,11 @@ def _found(key: str, pattern: Any, text: str, needed: bool) -> Any:
     if isinstance(pattern, list):
         return [_found(key, one, text, needed) for one in pattern]
     last = deque(pattern.finditer(text), maxlen=1)
-    word = _whole_word(last[0], key if key in pattern.groupindex else 1) if last else None
+    return _held(key, pattern, last[0] if last else None, needed)
+
+
+def _held(key: str, pattern: re.Pattern[str], match: re.Match[str] | None, needed: bool) -> Any:
+    word = _whole_word(match, key if key in pattern.groupindex else 1) if match else None
     try:
         return _number(word or "")
     except ValueError:

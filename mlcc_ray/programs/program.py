@@ -21,11 +21,22 @@ import numpy as np
 from mlcc_ray._support.checks import real_number, whole_number
 from mlcc_ray._support.content import digest
 from mlcc_ray._support.warn import warn
+from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.returned import FailedEvaluation, read_returned
 from mlcc_ray.programs import process_guard
+from mlcc_ray.programs.curves import Mismatch, read_curves
 from mlcc_ray.programs.inputs import PLACEHOLDER, filled, format_misfits, inner_name, is_inner, read_inputs, used_names
-from mlcc_ray.programs.outputs import NoResult, checked_patterns, earlier_output, end_of, read_output
+from mlcc_ray.programs.outputs import (
+    NoResult,
+    checked_patterns,
+    earlier_output,
+    end_of,
+    is_number_list,
+    read_output,
+    written_text,
+)
 from mlcc_ray.space.box import Space
+from mlcc_ray.space.measurements import Measurements
 from mlcc_ray.space.names import is_fixed, numbered
 
 PathLike = str | os.PathLike[str]
@@ -33,6 +44,8 @@ Paths = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SHELL_WORDS = {"<", ">", ">>", "|", "&&", "2>&1"}
+_FLAG_ADVICE = "To fit them, pass least_squares=True, or write least_squares = true at the top of the study."
+_MOST_MISMATCHES = 10
 _SHOWN_BYTES, _SHOWN_LINES = 1000, 8
 _TERMINATED = (-signal.SIGTERM, 128 + signal.SIGTERM)
 """The exit codes after SIGTERM, of the program itself and of a shell around it."""
@@ -42,6 +55,17 @@ _SIGNAL_DELAY = 2.0
 
 class ProgramError(FailedEvaluation):
     """The program failed at one point."""
+
+
+class CurveError(ProgramError):
+    """The program's table lacks a curve's columns, or does not reach all of its measured points."""
+
+
+def check_curves_are_reached(first_error: str, count: int) -> None:
+    """End a run whose ``count`` evaluations have all failed, if the study rather than the points seems to blame."""
+    kind, _, cause = first_error.partition(": ")
+    if kind == CurveError.__name__ and count >= _MOST_MISMATCHES:
+        raise ValueError(f"The first {count} evaluations have all failed. In the first, {cause}")
 
 
 class Program:
@@ -58,7 +82,11 @@ class Program:
     This adds one start of Python to each evaluation, and needs Linux or macOS. On macOS, a process that leaves its
     process group escapes.
 
-    A checkpoint compares the command, the patterns and the content of the files, and refuses to resume after a change.
+    With ``least_squares=True`` the output gives residuals: as a JSON list with null for a missing measurement, as a
+    JSON object with ``"residuals"``, or by patterns. With ``curves`` the run is a fit without that flag.
+
+    A checkpoint compares the command, the patterns, the curves and the content of the files, and refuses to resume
+    after a change.
 
     Parameters
     ----------
@@ -83,6 +111,19 @@ class Program:
         A regular expression whose first group is the value, in its last match. Or a dict of them, shaped like
         the dict that an objective may return. Without it, the output must end in a number or a JSON object.
         If a pattern ends before a number's fraction or exponent, the whole number is read.
+        ``"residuals"`` takes a list of patterns, or one pattern of which every match is a residual.
+    curves
+        Measured curves that the program's tables should match. Each is a dict of two dicts, such as
+        ``{"simulated": {"file": "ac.txt", "x": 1, "y": 2}, "measured": {"file": "gain.csv", "x": "Hz", "y": "dB"}}``.
+        A column is its name in the header, or its number from 1. The simulated ``file`` is ``output`` by default.
+        The measured one is text or a workbook, and an empty cell in it is a missing measurement. ``measured`` may also
+        have the standard deviation, as one number ``sigma`` or as a ``sigma_column``, and the ``decimal`` mark if the
+        file leaves that open. ``pattern`` then gives only constraints and side outputs.
+
+        The simulated x may rise or fall, and repeat at a jump. The values are interpolated onto the measured x by
+        monotone cubics, in log x for a logarithmic sweep, so simulate finely enough to show every peak. A table that
+        lacks a column or does not reach a measured point fails its evaluation. If the first evaluation fails in this
+        way and the next nine fail too, the run ends with that error.
     timeout
         Seconds after which the program, and every process that it started, is ended.
     folder
@@ -102,6 +143,7 @@ class Program:
         stdin: str | None = None,
         output: str | None = None,
         pattern: Any = None,
+        curves: Sequence[Mapping[str, Any]] = (),
         timeout: float | None = None,
         folder: PathLike | None = None,
         keep_failed: int = 10,
@@ -114,7 +156,13 @@ class Program:
         self._inputs = read_inputs(base, templates, files)
         self._stdin = None if stdin is None else inner_name("stdin", stdin)
         self._output = process_guard.STDOUT if output is None else inner_name("output", output)
-        self._patterns = checked_patterns(pattern)
+        self._curves = read_curves(curves, base, self._output)
+        self._outputs = {self._output, *(curve.output for curve in self._curves)}
+        measured = [curve.measured for curve in self._curves]
+        self._measurements = Measurements(measured, (sum(len(one.y) for one in measured),)) if measured else None
+        self._patterns = checked_patterns(pattern, bool(measured))
+        self._may_fit = True
+        """False in a run that is no fit."""
         self._command = [self._reachable(base, word, index == 0) for index, word in enumerate(words)]
         if self._stdin is not None and self._stdin not in self._inputs:
             raise ValueError(f"stdin={stdin!r} is not among the templates and files. List it there too.")
@@ -130,6 +178,8 @@ class Program:
             f"file {name}": one.content for name, one in self._inputs.items() if one.content is not None
         }
         """All that decides the values, for a checkpoint to compare."""
+        if self._curves:
+            self._content["curves"] = [(curve.output, *curve.columns) for curve in self._curves]
         self._prefix = f"mlcc-ray-{digest(self._content).text[:8]}-"
 
     def __repr__(self) -> str:
@@ -143,7 +193,7 @@ class Program:
         try:
             for name, one in self._inputs.items():
                 one.write(folder / name, params)
-            earlier = earlier_output(folder / self._output)
+            earlier = {name: earlier_output(folder / name) for name in self._outputs}
             code = _run([filled(word, params) for word in self._command], folder, self._stdin, self._timeout)
             if (
                 code in _TERMINATED
@@ -157,15 +207,24 @@ class Program:
                     output = _quoted_end(folder / self._output, f"The file {self._output}")
                     ends = "\n".join(filter(None, [output, ends]))
                 text = f"{Path(self._command[0]).name} {trouble}.{ends}"
-                raise ProgramError(text + self._keep(folder, prefix, f"{params}\n{text}\n")) from None
+                kind = CurveError if isinstance(trouble, Mismatch) else ProgramError
+                raise kind(text + self._keep(folder, prefix, f"{params}\n{text}\n")) from None
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _prepared(self, space: Space, timeout: float) -> "Program":
-        """A copy for one run. Refuses a placeholder that fits no parameter.
+    def _prepared(self, space: Space, timeout: float, fit: Fit | None) -> "Program":
+        """A copy for one run. Refuses a placeholder that fits no parameter, and patterns for another kind of run.
 
         It warns of a parameter that has no placeholder, and of a format that does not fit its parameter's bounds.
         """
+        if self._patterns is not None and not self._curves:
+            if fit is None and "value" not in self._patterns:
+                raise ValueError(f"pattern gives residuals. {_FLAG_ADVICE}")
+            if fit is not None and ("value" in self._patterns or fit.measurements):
+                raise ValueError(
+                    "In a fit, pattern must give 'residuals' and no 'value', and the program must subtract the "
+                    "measurements itself. To match a table that it writes, use curves."
+                )
         params = space.params(space.decode(space.lower))
         kinds = {} if space.parameters is None else space.parameters.kinds
         used = self._names_used(params) | {name for name, kind in kinds.items() if is_fixed(kind)}
@@ -176,7 +235,7 @@ class Program:
             for misfit in dict.fromkeys(format_misfits(text, params, upper)):
                 warn(f"In {where}, {misfit}")
         program = copy.copy(self)
-        program._timeout = min(self._timeout, timeout)
+        program._timeout, program._may_fit = min(self._timeout, timeout), fit is not None
         return program
 
     def _texts(self) -> list[tuple[str, str]]:
@@ -191,7 +250,7 @@ class Program:
         """``word`` such that a file which it names is found from the program's folder."""
         path = base / os.path.expanduser(word)
         named = os.path.isfile(path) and not os.path.isabs(word) and ("/" in word or not is_program)
-        if not named or (is_inner(word) and inner_name("command", word) in (*self._inputs, self._output)):
+        if not named or (is_inner(word) and inner_name("command", word) in (*self._inputs, *self._outputs)):
             return word
         with open(path, "rb") as file:
             compiled = is_program and file.read(2) != b"#!"  # It may need the libraries that lie beside it.
@@ -208,12 +267,24 @@ class Program:
                 return Path(tempfile.mkdtemp(prefix="running-", dir=self._folder)), ""
         return Path(tempfile.mkdtemp(prefix=f"{self._prefix}running-")), self._prefix
 
-    def _result(self, folder: Path, code: int | None, earlier: bytes | None) -> Any:
+    def _result(self, folder: Path, code: int | None, earlier: dict[str, bytes | None]) -> Any:
         if code is None:
             raise NoResult(f"was ended after the timeout of {self._timeout:g} s")
         if code:
             raise NoResult(f"exited with code {code}" if code > 0 else f"was killed: {signal.strsignal(-code)}")
-        returned = read_output(folder / self._output, self._patterns, earlier)
+        if self._patterns is None and self._curves:
+            returned = {}
+        else:
+            returned = read_output(folder / self._output, self._patterns, earlier[self._output])
+        if self._curves:
+            tables = [one.simulated(written_text(folder / one.output, earlier[one.output])) for one in self._curves]
+            return returned | {"value": np.concatenate(tables)}
+        if isinstance(returned, list):
+            return self._array(returned)
+        if isinstance(returned, dict):
+            key = "value" if "value" in returned else "residuals"
+            if key in returned and (key == "residuals" or (self._may_fit and is_number_list(returned[key]))):
+                return returned | {key: self._array(returned[key])}
         try:
             value = read_returned(returned)[0]
         except TypeError as error:
@@ -223,6 +294,17 @@ class Program:
         if not math.isfinite(value):
             raise NoResult(f"gave the value {value}")
         return value if isinstance(returned, dict) and len(returned) == 1 else returned
+
+    def _array(self, numbers: Any) -> Any:
+        """The list of numbers that the program gives in a fit."""
+        if not self._may_fit:
+            raise ValueError(f"The program's {self._output} has residuals in place of one value. {_FLAG_ADVICE}")
+        if not is_number_list(numbers):
+            raise NoResult("gave residuals that are not a list of numbers")
+        array = np.array(numbers, float)
+        if np.isinf(array).any() or np.isnan(array).all():
+            raise NoResult("gave residuals that are not finite")
+        return array
 
     def _keep(self, folder: Path, prefix: str, account: str) -> str:
         """Keep a failed folder in place of the oldest one, and say where."""

@@ -9,7 +9,7 @@ from mlcc_ray.tables.numbers import is_number
 from mlcc_ray.tables.sheets import Cell, Line, NotCSV, Sheet
 from mlcc_ray.tables.table import InputTable
 
-_COMMENT = re.compile(r"%|```|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's #DIV/0! is a cell.
+COMMENT = re.compile(r"%|```|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's #DIV/0! is a cell.
 
 
 def read_matrix(sheet: Sheet, decimal: str | None = None) -> list[list[float]]:
@@ -49,7 +49,7 @@ def _numeric_rows(lines: Iterable[Line]) -> list[Line]:
     rows: list[Line] = []
     for number, cells in lines:
         cells = cells[: max((end for end, cell in enumerate(cells, 1) if cell != ""), default=0)]
-        if not cells or _COMMENT.match(str(cells[0])):
+        if not cells or COMMENT.match(str(cells[0])):
             continue
         if rows or (2 * sum(map(_is_numeric, cells)) > len(cells) and not _is_heading(cells)):
             rows.append((number, cells))

@@ -17,7 +17,7 @@ Kind = Literal["text", "whole", "real"]
 _HEADER_WITHIN = 100  # Rows.
 _SPARE_CELLS, _WIDTH_PER_CELL = 1_000_000, 100
 """Short rows are filled up with empty cells: to so many in all, and so many more for each cell that the file has."""
-_NO_VALUE = {"", "na", "n/a", "#n/a", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
+NO_VALUE = {"", "na", "n/a", "#n/a", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -218,7 +218,7 @@ def _convert(cell: Cell, kind: Kind, decimal: str | None) -> str | int | float |
         raise ValueError("is not UTF-8. Give the file's code page, such as --encoding cp1252, or save it as UTF-8.")
     if kind == "real":
         try:
-            return None if cell.casefold() in _NO_VALUE else parse_real(cell, decimal)
+            return None if cell.casefold() in NO_VALUE else parse_real(cell, decimal)
         except AmbiguousNumber:
             raise ValueError("may have a decimal mark or a thousands mark. Give --decimal . or --decimal ,") from None
     if not cell:
