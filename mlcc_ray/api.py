@@ -211,12 +211,14 @@ def run(
     if arguments["bounds"] is None:
         raise TypeError("bounds is missing. Pass one (lower, upper) pair per variable, such as [(-5, 5)] * 3.")
     search = {name: value for name, value in arguments.items() if name not in _OF_THE_OBJECTIVE}
+    if isinstance(func, Program) and func._measurements:
+        search["least_squares"] = func._measurements
     settings = make_settings(**search)
     space = settings.space
     if isinstance(func, Program):
         if vectorized or factory or args not in ((), []):
             raise ValueError("A Program takes one point and nothing else. Leave out vectorized, factory and args.")
-        func, options.timeout = func._prepared(space, options.timeout), math.inf  # It needs no actor to be ended.
+        func, options.timeout = func._prepared(space, options.timeout, settings.fit), math.inf  # It ends itself.
     limits = Constraints(constraints, space.size, space.parameters)
     if any(map(_is_ours, type(func).__mro__)):  # A `Problem` brings its own.
         limits.intervals += Constraints(getattr(func, "constraints", None), space.size, space.parameters).intervals

@@ -16,7 +16,7 @@ from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.core.snapshot import Snapshot
 from mlcc_ray.core.summary import KNOWN_REFUTED, MESSAGES, Summary, name_point
-from mlcc_ray.programs.program import Program
+from mlcc_ray.programs.program import Program, check_curves_are_reached
 from mlcc_ray.runtime.identity import Identity
 from mlcc_ray.runtime.loop import Loop
 from mlcc_ray.runtime.mover import Mover
@@ -141,6 +141,8 @@ class Driver:
                 self.log.write(loop.apply)
             self.display.update(summary)
             watch.advise(loop.evaluator.message_seconds)
+            if loop.first_error and summary.failures == summary.nfev:
+                check_curves_are_reached(loop.first_error, summary.nfev)
             if self.unproven and loop.first_error and summary.failures == summary.nfev >= FIRST_FAILURES:
                 self.unproven = False
                 warn(f"Every evaluation so far has failed. The run goes on. The first gave {loop.first_error}")
