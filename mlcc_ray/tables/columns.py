@@ -107,6 +107,8 @@ def _rows(
         if COMMENT.match(row[0]) or tuple(row) in above or not any(cells):
             continue
         is_data = any(map(is_number, cells)) and (_LIKE_A_NUMBER.match(cells[0]) or (header and not within_text))
+        if within_text and len(rows) > 1 and is_number(rows[0][1][0]) and not is_number(row[0]):
+            break  # The title of the next table may have numbers in these columns.
         if is_data or (rows and not within_text):
             rows.append((number, row))
         elif len(rows) > 1:
