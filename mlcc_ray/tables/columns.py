@@ -48,6 +48,8 @@ def _table_in(sheet: Sheet, columns: Sequence[Column], within_text: bool) -> Inp
             unreadable = error
             continue
         chosen = [_cells(row, places) for _, row in rows]
+        if separator == " " and all(any(cell.endswith(",") for cell in cells) for cells in chosen):
+            continue  # In "1, 2" the comma is the separator.
         count = sum(all(is_number(cell) or cell.casefold() in NO_VALUE for cell in cells) for cells in chosen)
         if count > most and any(all(map(is_number, cells)) for cells in chosen):
             if not header and separator == ",":  # A header shows whether decimal commas have split the cells.
@@ -104,7 +106,7 @@ def _rows(
     rows: list[_Row] = []
     for number, row in lines:
         cells = _cells(row, places)
-        if COMMENT.match(row[0]) or tuple(row) in above or not any(cells):
+        if COMMENT.match(row[0]) or tuple(row) in above or not (any(cells) or within_text):
             continue
         is_data = any(map(is_number, cells)) and (_LIKE_A_NUMBER.match(cells[0]) or (header and not within_text))
         if within_text and len(rows) > 1 and is_number(rows[0][1][0]) and not is_number(row[0]):

@@ -123,6 +123,7 @@ def test_a_changing_number_of_residuals_is_refused():
     [
         (DATA, ("T", "v")),
         (DATA, (1, 2)),
+        ("1, 2.1\n2, -\n3, 5.9\n4, 8.05", (1, 2)),
         ("1,2.1\n2,\n3,5.9\n4,8.05", (1, 2)),
         ("# t T\n1  2.1\n2  nan\n# checked\n3  5.9\n4  8.05", ("t", "T")),
         ("1,0 2,1\n2,0 -\n3,0 5,9\n4,0 8,05", (1, 2)),
