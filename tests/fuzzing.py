@@ -88,7 +88,7 @@ def read_results(path):
 
 
 def _output(path, pattern=None):
-    return Program(["true"], output=path.name, pattern=pattern)._result(path.parent, 0, None)
+    return Program(["true"], output=path.name, pattern=pattern)._result(path.parent, 0, {path.name: None})
 
 
 def _parquet(**columns):

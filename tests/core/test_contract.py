@@ -11,6 +11,7 @@ from mlcc_ray.presets import PRESETS
 
 LAYERS = [kind for kind in map(vars(layers).get, layers.__all__) if issubclass(kind, Layer) and kind is not Layer]
 LAYERS.remove(layers.Local)  # It takes a few points a batch, which would make a random mix slow.
+LAYERS.remove(layers.GaussNewton)  # It needs residuals.
 
 
 def random_mix(seed):
