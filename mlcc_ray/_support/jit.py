@@ -27,8 +27,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
             return function
         try:
             compiled: Any = numba.njit(cache=True, **options)(function)
-            compiled._cache._cache_file = _CacheFiles(compiled, type(compiled._cache._cache_file))
-            compiled._cache = _ForgivingCache(compiled._cache)
+            compiled._cache = _Cache(compiled)
             extensions(function.__module__)  # Read them now, while the files are those that were imported.
             return cast(Function, compiled)
         except (RuntimeError, OSError):  # There is no folder to write to, or no source to read.
@@ -40,50 +39,54 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     return compile_lazily
 
 
-class _ForgivingCache:
-    """Wraps Numba's cache of one kernel, so that any trouble with its files only costs a compilation."""
+class _Cache:
+    """Wraps Numba's private cache of one kernel, which by itself looks at the kernel's own file only.
 
-    def __init__(self, cache: Any) -> None:
-        self._cache, self._load, self._save = cache, cache.load_overload, cache.save_overload
+    The fingerprint waits for the first use, when all that the kernel calls is defined. It is part of the files'
+    names, because Numba writes an index before its data, and another process could find old data in between.
+    For the same reason the names tell processors and Numba's versions apart, which may share a folder.
+    Any trouble with the files only costs a compilation.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        self._kernel, self._cache = compiled, compiled._cache
+        self._open = functools.partial(type(self._cache._cache_file), cache_path=compiled.stats.cache_path)
+        self._open(filename_base="", source_stamp="")  # Fails now if Numba has changed the arguments.
+        self._cache._index_key = _index_key
+
+    @functools.cached_property
+    def _named(self) -> Any:
+        """Numba's cache, with its files named by the fingerprint."""
+        function = self._kernel.py_func
+        stamp = fingerprint(self._kernel, function.__module__.partition(".")[0])
+        processor = hashlib.sha256(repr(self._kernel.targetctx.codegen().magic_tuple()).encode()).hexdigest()[:8]
+        base = f"{function.__name__}-{stamp}-{processor}-numba{numba.__version__}"
+        self._cache._cache_file = self._open(filename_base=base, source_stamp=stamp)
+        return self._cache
 
     def load_overload(self, *args: Any) -> Any:
         try:
-            return self._load(*args)
+            return self._named.load_overload(*args)
         except Exception:  # A damaged file can raise anything. An empty index lets the new code take its place.
             with contextlib.suppress(OSError):
-                self._cache.flush()
+                self._named.flush()
             return None
 
     def save_overload(self, *args: Any) -> None:
         with contextlib.suppress(Exception):
-            self._save(*args)
+            self._named.save_overload(*args)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
 
 
-class _CacheFiles:
-    """Stands in for Numba's private handle on a kernel's cache, which looks at the kernel's own file only.
+def _index_key(signature: Any, codegen: Any) -> Any:
+    """What tells the versions of one kernel apart: the types of its arguments, and the fields of named tuples.
 
-    The fingerprint waits for the first use, when all that the kernel calls is defined. It is part of the files'
-    names, because Numba writes an index before its data, and another process could find old data in between.
-    For the same reason the names tell processors and Numba's versions apart, which may share a folder.
+    Numba's own key has a pickle of the kernels in a closure, which differs in every process.
     """
-
-    def __init__(self, compiled: Any, kind: Any) -> None:
-        self._kernel = compiled
-        self._open = functools.partial(kind, cache_path=compiled.stats.cache_path)
-        self._open(filename_base="", source_stamp="")  # Fails now if Numba has changed the arguments.
-        self._files: Any = None
-
-    def __getattr__(self, name: str) -> Any:
-        if self._files is None:
-            function = self._kernel.py_func
-            stamp = fingerprint(self._kernel, function.__module__.partition(".")[0])
-            processor = hashlib.sha256(repr(self._kernel.targetctx.codegen().magic_tuple()).encode()).hexdigest()[:8]
-            base = f"{function.__name__}-{stamp}-{processor}-numba{numba.__version__}"
-            self._files = self._open(filename_base=base, source_stamp=stamp)
-        return getattr(self._files, name)
+    arguments = getattr(signature, "args", signature)
+    return signature, tuple(kind.fields for kind in arguments if isinstance(kind, numba.types.BaseNamedTuple))
 
 
 @functools.cache
@@ -105,3 +108,10 @@ than most of the loops, and allocation doubles the time to compile.
 
 inner = kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 """Compiles a helper that only other kernels call."""
+
+
+def composed(function: Function) -> Function:
+    """Compile a closure over kernels as a `loop`. It gets a name of its own, as machine code is linked by name."""
+    parts = (getattr(cell.cell_contents, "py_func", cell.cell_contents) for cell in function.__closure__ or ())
+    function.__qualname__ += "".join(f".{part.__module__}.{part.__name__}" for part in parts)
+    return loop(function)

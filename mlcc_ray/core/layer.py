@@ -145,8 +145,6 @@ class Layer(Part):
     per_trial: ClassVar[tuple[str, ...] | None] = None
     """The arrays with a row per trial that :meth:`propose` leaves on the layer for :meth:`learn`. In an asynchronous
     run they are set to the rows of the trials that came back. By default, any new array of the right length is one."""
-    _lean: ClassVar[bool] = False
-    """Whether a built-in layer's feedback can do without its trials and their raw values."""
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         """Prepare for a search, on a fresh copy of your object. An override calls this first."""

@@ -44,7 +44,7 @@ class Population(Stateful):
         """
         count, dim = len(rows), self.points.shape[1]
         told = rows, np.empty((count, dim)), np.empty((count, dim)), np.empty(count), np.empty(count)
-        _exchange(
+        exchange(
             self.points, self.values, trials.points, trials.values, contest.layers, contest.values, contest.gains,
             winners, wins, *told,
         )  # fmt: skip
@@ -98,7 +98,7 @@ def _least_violating(values: Floats, violations: Floats) -> int:
 
 
 @loop
-def _exchange(
+def exchange(
     points: Floats, values: Floats, new: Floats, new_values: Floats, layers: Ints, scores: Floats, gains: Floats,
     picks: Ints, wins: Ints, rows: Ints, left: Floats, came: Floats, came_scores: Floats, came_gains: Floats,
 ) -> None:  # fmt: skip
@@ -122,7 +122,7 @@ def _merge(
     picked, order = room[0].view(np.float64), room[1]
     for k in range(len(picks)):
         picked[k] = new_values[picks[k]]
-    _count_places(picked, order, room[2])
+    count_places(picked, order, room[2])
     a = b = 0
     for row in range(len(values)):
         if b < len(order) and picked[order[b]] < old_values[a]:
@@ -158,14 +158,14 @@ def rank(scores: Floats) -> tuple[Ints, Ints]:
     """The rows from best to worst, ties by position, and each row's place in that order."""
     ranks = np.empty(len(scores), np.int64)
     if len(scores) <= FEW:
-        _count_places(scores, order := np.empty(len(scores), np.int64), ranks)
+        count_places(scores, order := np.empty(len(scores), np.int64), ranks)
     else:
         _break_ties(scores, order := scores.argsort(), ranks, np.empty_like(ranks))  # Faster than a stable sort.
     return order, ranks
 
 
 @loop
-def _count_places(scores: Floats, order: Ints, ranks: Ints) -> None:
+def count_places(scores: Floats, order: Ints, ranks: Ints) -> None:
     """A row's place is the number of lower scores, plus that of earlier rows with the same number."""
     for row in range(len(scores)):
         order[row], score, lower = -1, scores[row], 0

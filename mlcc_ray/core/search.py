@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mlcc_ray._support.checks import whole_number
 from mlcc_ray._support.state import Stateful, is_built_in, note_start
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import guards
+from mlcc_ray.core.fused import FusedGenerations, can_fuse
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.plan import Stage, Subspace
@@ -19,7 +20,7 @@ from mlcc_ray.core.ranking import Ranking
 from mlcc_ray.core.record import Record
 from mlcc_ray.core.selection import Contest, judge
 from mlcc_ray.core.settings import Settings
-from mlcc_ray.core.team import Team
+from mlcc_ray.core.team import InlineTeam, Team
 from mlcc_ray.core.trace import Trace
 from mlcc_ray.core.trials import FIRST, SPARE, Trials
 from mlcc_ray.space.box import Space, uniform_points
@@ -37,8 +38,8 @@ class Search(Stateful):
         first_points first_values
     """
     rebuilt = (
-        "team", "stage", "record", "setup", "first_seed", "trusted", "least", "readers", "lean", "shrinks", "wins",
-        "survivors",
+        "team", "stage", "record", "setup", "first_seed", "trusted", "least", "readers", "shrinks", "wins", "survivors",
+        "fusible", "fused",
     )  # fmt: skip
 
     def __init__(self, settings: Settings, stage: Stage, number: int, team: Team, record: Record) -> None:
@@ -51,7 +52,6 @@ class Search(Stateful):
         self.trusted = all(map(is_built_in, (self.assignment, self.survival, self.sizing)))
         self.least = max(layer.min_population for layer in layers)
         self.readers = [layer.reads_record for layer in layers]
-        self.lean = [layer._lean and is_built_in(layer) for layer in layers]
         self.shrinks = type(self.sizing).size is not FixedSize.size
 
         self.setup = _setup(settings, stage, self.sizing.generations(stage.size, stage.budget))
@@ -62,6 +62,11 @@ class Search(Stateful):
         for rule in (self.assignment, self.survival, self.sizing):
             note_start(rule)
         team.call("start", [(one, self.setup, own) for one, own in zip(layers, layer_seeds, strict=True)])
+
+        usual = self.trusted and isinstance(team, InlineTeam) and not settings.trace
+        self.fusible = usual and can_fuse(layers, self.assignment, self.survival, stage.size * len(self.setup.lower))
+        self.fused: FusedGenerations | None = None
+        """Runs the generations while nothing calls for the general path."""
 
         self.population = Population(np.empty((0, len(self.setup.lower))), np.empty(0), None)
         self.elite = self.population.subset(np.empty(0, np.int64))
@@ -107,6 +112,11 @@ class Search(Stateful):
 
     def next_trials(self, awaited: Ints | None) -> Trials | None:
         """Every layer's trials, or None if no layer has any more. ``awaited`` is as in `View`."""
+        if self.fusible and awaited is None and self.population.violations is None and (fused := self._fuse()):
+            self.generation += 1
+            elite = self.elite if self.survival.loses_members else None
+            return fused.propose(self.generation, self.spent / self.budget, elite)
+        self._unfuse()
         view = self._view(awaited)
         while True:
             if self.trusted:
@@ -121,6 +131,19 @@ class Search(Stateful):
             declining = [m for m, own in enumerate(assigned) if len(own)]
             if not declining or not self.assignment.declined(declining):
                 return None
+
+    def _fuse(self) -> FusedGenerations | None:
+        if self.fused is None:
+            seats = cast(InlineTeam, self.team).seats
+            if all(seat.lesson is None for seat in seats):
+                layers: list[Any] = [seat.layer for seat in seats]
+                self.fused = FusedGenerations(layers, self.assignment, self.survival, self.population, self.wins)
+        return self.fused
+
+    def _unfuse(self) -> None:
+        if self.fused is not None:
+            self.fused.update_layers()
+            self.fused = None
 
     def _view(self, awaited: Ints | None) -> View:
         members, elite, best = self.population, None, None
@@ -180,6 +203,15 @@ class Search(Stateful):
     def compete(self, trials: Trials, results: Population, trace: Trace | None) -> None:
         """Let the layers' trials meet the members. Then teach the assignment, resize, and teach the layers."""
         population, survival, self.survivors = self.population, self.survival, None
+        is_last = self.spent >= self.budget or trials.is_cut
+        if (fused := self.fused) is not None and fused.trials is trials and results.violations is None and not is_last:
+            self._resize(results, fused.select(trials, results.values))
+            if self.survivors is not None:
+                self._unfuse()
+                for layer in fused.layers:
+                    layer.keep(self.survivors)
+            return
+        self._unfuse()
         old, new = self._scores_beside(results)
         contest = judge(old, new, trials.targets, trials.rivals, trials.layers, survival.accept_ties)
         if trace is not None:
@@ -191,19 +223,23 @@ class Search(Stateful):
             winners, rows = guards.placed(survival, survival.place(guards.copied(contest)), contest)
         replacements = population.renew(results, contest, winners, rows, self.wins)
         self.ranking.update(population, self.spent / self.budget)
-        if self.spent >= self.budget or trials.is_cut:  # Nothing follows the last generation.
+        if is_last:  # Nothing follows the last generation.
             return
         self.assignment.update(contest, winners, rows)
+        self._resize(results, winners)
+        self._teach(trials, results, contest, (*replacements, self.survivors))
+
+    def _resize(self, results: Population, winners: Ints) -> None:
+        """Shrink the population if that is due, and bring the elite up to date."""
         if self.shrinks:
             self._shrink()
-        if survival.loses_members:
+        if self.survival.loses_members:
             self.elite = self.ranking.merge(self.elite, results, winners, len(self.population.values))
-        self._teach(trials, results, contest, (*replacements, self.survivors))
 
     def _teach(self, trials: Trials, results: Population, contest: Contest, shared: tuple[Any, ...]) -> None:
         targets, values, accepted, gains = trials.targets, contest.values, contest.accepted, contest.gains
         feedbacks, end, idle = [], 0, None
-        for m, count in enumerate(trials.counts):
+        for count in trials.counts:
             if not count:
                 feedbacks.append(idle := idle or Feedback(*_NO_TRIALS, *shared))
                 continue
@@ -211,9 +247,8 @@ class Search(Stateful):
             feedbacks.append(feedback := Feedback(targets[own], values[own], accepted[own], gains[own], *shared))
             if trials.origins is not None:
                 feedback.origins = trials.origins[own]
-            if not self.lean[m]:
-                feedback.points, feedback.objectives = trials.points[own], results.values[own]
-                feedback.constraints = None if results.constraints is None else results.constraints[own]
+            feedback.points, feedback.objectives = trials.points[own], results.values[own]
+            feedback.constraints = None if results.constraints is None else results.constraints[own]
         self.team.learn(feedbacks)
 
     def _shrink(self) -> None:
@@ -228,11 +263,14 @@ class Search(Stateful):
 
     def get_state(self) -> dict[str, Any]:
         """The subspace is stored for readers that lack the plan."""
+        if self.fused is not None:
+            self.fused.update_layers()
         within = self.stage.within and tuple(self.stage.within)
         return super().get_state() | {"layers": self.team.call("get_state", [()] * len(self.readers)), "within": within}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """A part or a layer whose state is None stays as it was started."""
+        self.fused = None
         own = {name: value for name, value in state.items() if name not in ("layers", "within")}
         started = super().get_state()
         super().set_state({name: started.get(name) if value is None else value for name, value in own.items()})

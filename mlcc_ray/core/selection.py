@@ -35,12 +35,12 @@ def judge(members: Floats, trials: Floats, targets: Ints, rivals: Ints, layers: 
     """Compare each trial with its rival, as a rule its target. Failed points have +inf, and are never accepted."""
     accepted, gains = np.empty(len(trials), bool), np.empty(len(trials))
     best_trial, champions = np.empty(len(members), np.int64), np.empty(len(members), np.int64)
-    count = _compare(members, trials, targets, rivals, accept_ties, accepted, gains, best_trial, champions)
+    count = compare(members, trials, targets, rivals, accept_ties, accepted, gains, best_trial, champions)
     return Contest(targets, layers, accepted, gains, best_trial, champions[:count], trials)
 
 
 @loop
-def _compare(
+def compare(
     members: Floats, trials: Floats, targets: Ints, rivals: Ints, accept_ties: bool,
     accepted: Bools, gains: Floats, best_trial: Ints, champions: Ints,
 ) -> int:  # fmt: skip

@@ -6,20 +6,23 @@ import numpy as np
 
 from mlcc_ray._support.checks import one_of
 from mlcc_ray._support.copying import copy_into
-from mlcc_ray._support.jit import loop
-from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.types import Bools, Floats, Ints
+from mlcc_ray.core.kernels import Call, Cell, KernelFeedback, KernelLayer, KernelTrials, KernelView
+from mlcc_ray.core.layer import Setup
 from mlcc_ray.core.stream import Stream, normal, uniform
 from mlcc_ray.layers.shared.base import CompiledLayer
 from mlcc_ray.layers.shared.donors import fill_distinct
-from mlcc_ray.layers.shared.operators import cross, redraw, room_for_draws, scatter, two_differences
+from mlcc_ray.layers.shared.operators import cross_trials, redraw, scatter, two_differences
 
 R1, R2, R3, R4, ORIGIN, GUIDE = range(6)
 """The rows of a cast: the members that make up each trial."""
+Stage = tuple[Bools, Ints, Ints, Ints, int, float]
+"""IDE's stage for kernels: the cells late, stalled, generation and size; Gmax; and the base of ps."""
 
 
 @dataclass
-class IDE(CompiledLayer):
+class IDE(CompiledLayer, KernelLayer):
     """DE whose parameters and guide depend on each member's rank (Tang, Dong and Liu 2015).
 
     ``v = x_o + F (x_g - x_o) + F (x_r2 - d)``. Good members take small steps, and poor ones large steps
@@ -30,6 +33,8 @@ class IDE(CompiledLayer):
 
     _stored = "late stalled generation size F CR"
     min_population = 5
+    late = Cell(bool)
+    stalled, generation, size = Cell(int), Cell(int), Cell(int)
 
     operator: str = "released"
     """Released: the late origin is r1, and the target's rank decides who is superior. Printed: the late
@@ -51,81 +56,83 @@ class IDE(CompiledLayer):
         self.generation = 0
         self.size = setup.population_size
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        self.generation, self.size = view.generation, len(view.order)
-        # ps = 0.1 + 0.9 * 10^(5 (G / Gmax - 1)), the share of the members that are superior.
-        superior = 0.1 + 0.9 * 10 ** (5 * (min(view.generation / self.setup.generations, 1) - 1))
-        cast, trials = np.empty((6, len(targets)), np.int64), self.blank(targets)
-        _draw_cast(self.stream, cast, view.order, view.ranks, targets, superior, self.late, self.operator == "printed")
-        self.F, self.CR = self.parameters(view, cast[ORIGIN], targets)
-        _make_trials(
-            self.stream, trials, view.population, targets, cast, self.F, self.CR, 0.1 * superior,
-            self.setup.lower, self.setup.upper, room_for_draws(trials),
-        )  # fmt: skip
-        return trials
+    def stage(self) -> Stage:
+        """The base 10 is an argument, or the compiler could swap ``pow`` for ``exp10``, which rounds differently."""
+        cells = self.__dict__
+        return cells["late"], cells["stalled"], cells["generation"], cells["size"], int(self.setup.generations), 10.0
 
-    def parameters(self, view: View, origins: Ints, targets: Ints) -> tuple[Floats, Floats]:
-        F, CR = np.empty(len(targets)), np.empty(len(targets))
-        _draw_parameters(self.stream, F, CR, view.ranks, origins, targets, self.out_of_range == "printed")
-        return F, CR
+    def least_gain(self) -> float:
+        """A replacement counts against stalling if it gains more than this."""
+        return -1.0 if self.successes == "printed" else 1e-8
 
-    def learn(self, feedback: Feedback) -> None:
-        if self.late:
-            return
-        count = _count_above(feedback.improvements, -1.0 if self.successes == "printed" else 1e-8)
-        patience = self.setup.generations / 10  # T, which is 1000 D / NP at the paper's budget.
-        poor = count <= (0 if self.generation < 5 * patience else 0.1 * self.size)
-        self.stalled = self.stalled + 1 if poor else 0
-        self.late = self.stalled >= patience
+    def proposing(self) -> Call:
+        return _propose, (self.stream, self.stage(), self.operator == "printed", self.out_of_range == "printed")
+
+    def learning(self) -> Call:
+        return _learn, (self.stage(), self.least_gain())
 
 
 @loop
-def _draw_cast(
-    stream: Stream, cast: Ints, order: Ints, ranks: Ints, targets: Ints, superior: float, late: bool, printed: bool
-) -> None:
-    """Draw each trial's members. One who is among the share ``superior`` is guided by r1, others by one who is."""
-    size = len(order)
+def _propose(view: KernelView, trials: KernelTrials, stream: Stream, stage: Stage, printed: bool, again: bool) -> None:
+    superior = draw_cast(view, trials, stream, stage, printed)
+    _by_rank(stream, trials.F, view.ranks, trials.donors[ORIGIN], again)
+    _by_rank(stream, trials.CR, view.ranks, trials.targets, again)
+    make_trials(view, trials, stream, 0.1 * superior)
+
+
+@loop
+def _learn(feedback: KernelFeedback, stage: Stage, least_gain: float) -> None:
+    successes = 0
+    for gain in feedback.improvements:
+        successes += gain > least_gain
+    watch_for_stalling(stage, successes)
+
+
+@inner
+def draw_cast(view: KernelView, trials: KernelTrials, stream: Stream, stage: Stage, printed: bool) -> float:
+    """Draw each trial's members, and return ps, the share of the members that are superior.
+
+    A superior member is guided by r1, and any other by a superior one.
+    """
+    is_late, _, generation, members, generations, ten = stage
+    order, targets, cast, late, size = view.order, trials.targets, trials.donors, is_late[0], len(view.order)
+    generation[0], members[0] = view.generation, size
+    superior: float = 0.1 + 0.9 * ten ** (5 * (min(view.generation / generations, 1.0) - 1))
     fill_distinct(stream, targets, size, True, cast[: 4 if printed and late else 3])
     for t in range(len(targets)):
         origin = cast[ORIGIN, t] = cast[R4 if printed else R1, t] if late else targets[t]
         leader = order[min(int(uniform(stream) * superior * size), size - 1)]
         judged = origin if printed else targets[t]
-        cast[GUIDE, t] = cast[R1, t] if ranks[judged] + 1 < superior * size else leader
+        cast[GUIDE, t] = cast[R1, t] if view.ranks[judged] + 1 < superior * size else leader
+    return superior
 
 
-@loop
-def _make_trials(
-    stream: Stream, v: Floats, x: Floats, targets: Ints, cast: Ints, F: Floats, CR: Floats, disturbance: float,
-    lower: Floats, upper: Floats, words: Stream,
-) -> None:  # fmt: skip
+@inner
+def make_trials(view: KernelView, trials: KernelTrials, stream: Stream, disturbance: float) -> None:
+    v, x, cast = trials.points, view.population, trials.donors
     for t in range(len(v)):
         copy_into(v[t], x[cast[R3, t]])
-    scatter(stream, v, disturbance, lower, upper)
-    two_differences(v, x, cast[ORIGIN], F, cast[GUIDE], F, cast[R2])
-    cross(stream, v, x, targets, CR, True, words)
-    redraw(stream, v, lower, upper)
+    scatter(stream, v, disturbance, view.lower, view.upper)
+    two_differences(v, x, cast[ORIGIN], trials.F, cast[GUIDE], trials.F, cast[R2])
+    cross_trials(stream, trials, x)
+    redraw(stream, v, view.lower, view.upper)
 
 
-@loop
-def _count_above(gains: Floats, threshold: float) -> int:
-    count = 0
-    for gain in gains:
-        count += gain > threshold
-    return count
+@inner
+def watch_for_stalling(stage: Stage, successes: int) -> None:
+    """Enter the late stage, for good, after enough generations in a row with few successes."""
+    late, stalled, generation, size, generations, _ = stage
+    if not late[0]:
+        patience = generations / 10  # T, which is 1000 D / NP at the paper's budget.
+        poor = successes <= (0 if generation[0] < 5 * patience else 0.1 * size[0])
+        stalled[0] = stalled[0] + 1 if poor else 0
+        late[0] = stalled[0] >= patience
 
 
-@loop
-def _draw_parameters(
-    stream: Stream, F: Floats, CR: Floats, ranks: Ints, origins: Ints, targets: Ints, again: bool
-) -> None:
-    _by_rank(stream, F, ranks, origins, again)
-    _by_rank(stream, CR, ranks, targets, again)
-
-
-@loop
+@inner
 def _by_rank(stream: Stream, values: Floats, ranks: Ints, members: Ints, draw_again: bool) -> None:
     """Normal draws in [0, 1] around rank / NP, with ranks counted from 1."""
-    for t in range(len(members)):
+    for t in range(len(values)):
         centre = (ranks[members[t]] + 1) / len(ranks)
         while True:
             value = normal(stream, centre, 0.1)

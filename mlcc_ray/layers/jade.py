@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._support.checks import real_number
-from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats
+from mlcc_ray.core.kernels import Call, KernelFeedback
+from mlcc_ray.core.layer import Setup
+from mlcc_ray.core.stream import Stream
 from mlcc_ray.layers.shade import check_history
-from mlcc_ray.layers.shared.base import PBestLayer
-from mlcc_ray.layers.shared.parameters import RunningMeans
+from mlcc_ray.layers.shared.base import PBestLayer, Store, add_to_archive, propose_with_fixed_p
+from mlcc_ray.layers.shared.parameters import RunningMeans, move_means
 
 
 @dataclass
@@ -35,10 +38,14 @@ class JADE(PBestLayer):
         super().start(setup, rng)
         self.memory = RunningMeans(self.initial_F, self.initial_CR)
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        self.F, self.CR = self.memory.draw(self.stream, len(targets))
-        return self.to_pbest(view, targets, (float(self.p), float(self.p)))
+    def proposing(self) -> Call:
+        return propose_with_fixed_p, (self.stream, self.memory.slots, self.store_arrays(), float(self.p))
 
-    def learn(self, feedback: Feedback) -> None:
-        self.memory.learn(self.F, self.CR, feedback.gains)
-        self.store.add(self.stream, self.archived(feedback), pooled=True)
+    def learning(self) -> Call:
+        return _learn, (self.stream, self.memory.slots, self.store_arrays())
+
+
+@loop
+def _learn(feedback: KernelFeedback, stream: Stream, slots: Floats, store: Store) -> None:
+    move_means(slots, feedback.F, feedback.CR, feedback.gains)
+    add_to_archive(feedback, stream, store, strict=False, pooled=True)

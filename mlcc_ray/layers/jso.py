@@ -4,22 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats
+from mlcc_ray.core.kernels import Call, KernelFeedback, KernelTrials, KernelView
+from mlcc_ray.core.layer import Setup
+from mlcc_ray.core.stream import Stream
 from mlcc_ray.layers.shade import SHADE
-from mlcc_ray.layers.shared.parameters import SuccessHistory
-
-
-class SmoothedHistory(SuccessHistory):
-    """A slot moves halfway to the Lehmer means. The last one takes its turn, but always holds 0.9 and 0.9."""
-
-    def __init__(self, size: int, F: float, CR: float) -> None:
-        super().__init__(size, F, CR)
-        self.slots[-1] = 0.9
-
-    def centres(self, mean_F: float, mean_CR: float, lehmer_CR: float) -> tuple[float, float]:
-        F, CR = self.slots[self.next].tolist()
-        return (F, CR) if self.next == len(self.slots) - 1 else ((F + mean_F) / 2, (CR + lehmer_CR) / 2)
+from mlcc_ray.layers.shared.base import Store, add_to_archive, to_pbest
+from mlcc_ray.layers.shared.parameters import Memory, draw_from_slots, next_centres, overwrite, weighted_means
 
 
 @dataclass
@@ -37,18 +29,37 @@ class JSO(SHADE):
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
-        self.memory = SmoothedHistory(len(self.memory.slots), self.initial_F, self.initial_CR)
+        self.memory.slots[-1] = 0.9
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        t = view.progress
-        self.F, self.CR = self.memory.draw(self.stream, len(targets))
-        if t < 0.5:
-            np.maximum(self.CR, 0.7 if t < 0.25 else 0.6, out=self.CR)
-        if t < 0.6:
-            np.minimum(self.F, 0.7, out=self.F)
-        p = 0.25 * (1 - 0.5 * t)
-        return self.to_pbest(view, targets, (p, p), pull=self.F * (0.7 if t < 0.2 else 0.8 if t < 0.4 else 1.2))
+    def proposing(self) -> Call:
+        return _propose, (self.stream, self.memory.slots, self.store_arrays())
 
-    def learn(self, feedback: Feedback) -> None:
-        self.memory.learn(self.F, self.CR, feedback.gains)
-        self.store.add(self.stream, self.archived(feedback).compress(feedback.improvements > 0, 0))
+    def learning(self) -> Call:
+        return _learn, (self.stream, self.memory.arrays(), self.store_arrays())
+
+
+@loop
+def _propose(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, store: Store) -> None:
+    progress, F, CR, pull = view.progress, trials.F, trials.CR, trials.donors[-1].view(np.float64)
+    draw_from_slots(stream, slots, F, CR)
+    for t in range(len(F)):
+        if progress < 0.5:
+            CR[t] = max(CR[t], 0.7 if progress < 0.25 else 0.6)
+        if progress < 0.6:
+            F[t] = min(F[t], 0.7)
+        pull[t] = F[t] * (0.7 if progress < 0.2 else 0.8 if progress < 0.4 else 1.2)
+    p = 0.25 * (1 - 0.5 * progress)
+    to_pbest(view, trials, stream, store, p, p, pull)
+
+
+@loop
+def _learn(feedback: KernelFeedback, stream: Stream, memory: Memory, store: Store) -> None:
+    """A slot moves halfway to the Lehmer means. The last one takes its turn, but always holds 0.9 and 0.9."""
+    mean_F, _, lehmer_CR = weighted_means(feedback.F, feedback.CR, feedback.gains, False)
+    if mean_F > 0.0:
+        (slots, turn), (F, CR) = memory, next_centres(memory)
+        if turn[0] == len(slots) - 1:
+            overwrite(memory, F, CR)
+        else:
+            overwrite(memory, (F + mean_F) / 2, (CR + lehmer_CR) / 2)
+    add_to_archive(feedback, stream, store, strict=True, pooled=False)

@@ -2,20 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from mlcc_ray._support.checks import real_number
-from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray._support.jit import loop
+from mlcc_ray.core.kernels import Call, KernelFeedback
+from mlcc_ray.core.stream import Stream
 from mlcc_ray.layers.shade import SHADE
-from mlcc_ray.layers.shared.parameters import TERMINAL, SuccessHistory
-
-
-class TerminalHistory(SuccessHistory):
-    """CR follows the Lehmer mean, and a slot whose successes all had CR = 0 gives 0 from then on."""
-
-    def centres(self, mean_F: float, mean_CR: float, lehmer_CR: float) -> tuple[float, float]:
-        return mean_F, TERMINAL if self.slots[self.next, 1] == TERMINAL else lehmer_CR
+from mlcc_ray.layers.shared.base import Store, add_to_archive, propose_with_fixed_p
+from mlcc_ray.layers.shared.parameters import Memory, remember_means
 
 
 @dataclass
@@ -38,14 +31,14 @@ class LSHADE(SHADE):
         super().__post_init__()
         real_number("p", self.p, 0, 1)
 
-    def start(self, setup: Setup, rng: np.random.Generator) -> None:
-        super().start(setup, rng)
-        self.memory = TerminalHistory(len(self.memory.slots), self.initial_F, self.initial_CR)
+    def proposing(self) -> Call:
+        return propose_with_fixed_p, (self.stream, self.memory.slots, self.store_arrays(), float(self.p))
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        self.F, self.CR = self.memory.draw(self.stream, len(targets))
-        return self.to_pbest(view, targets, (float(self.p), float(self.p)))
+    def learning(self) -> Call:
+        return _learn, (self.stream, self.memory.arrays(), self.store_arrays())
 
-    def learn(self, feedback: Feedback) -> None:
-        self.memory.learn(self.F, self.CR, feedback.gains)
-        self.store.add(self.stream, self.archived(feedback).compress(feedback.improvements > 0, 0))
+
+@loop
+def _learn(feedback: KernelFeedback, stream: Stream, memory: Memory, store: Store) -> None:
+    remember_means(memory, feedback.F, feedback.CR, feedback.gains, terminal=True)
+    add_to_archive(feedback, stream, store, strict=True, pooled=False)

@@ -7,22 +7,24 @@ import numpy as np
 
 from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.kernels import Call, Cell, KernelFeedback, KernelLayer, KernelTrials, KernelView
+from mlcc_ray.core.layer import Setup
 from mlcc_ray.core.stream import Stream, below, uniform
 from mlcc_ray.layers.shared.base import CompiledLayer
-from mlcc_ray.layers.shared.operators import cross, redraw, room_for_draws
-from mlcc_ray.layers.shared.parameters import SuccessHistory, normal_CR, normal_within_unit
-
-
-class RateHistory(SuccessHistory):
-    """F becomes the Lehmer mean of the successes, and CR moves halfway to theirs."""
-
-    def centres(self, mean_F: float, mean_CR: float, lehmer_CR: float) -> tuple[float, float]:
-        return mean_F, (self.slots[self.next, 1] + lehmer_CR) / 2
+from mlcc_ray.layers.shared.operators import cross_trials, redraw
+from mlcc_ray.layers.shared.parameters import (
+    Memory,
+    SuccessHistory,
+    next_centres,
+    normal_CR,
+    normal_within_unit,
+    overwrite,
+    weighted_means,
+)
 
 
 @dataclass
-class LSRTDE(CompiledLayer):
+class LSRTDE(CompiledLayer, KernelLayer):
     """F and greed follow the last generation's success rate (Stanovov and Semenkin 2024).
 
     ``v = x_i + F (e_a - x_i) + F (x_b - e_c)``, where e is the elite, a is among its best, and b is drawn
@@ -33,40 +35,52 @@ class LSRTDE(CompiledLayer):
 
     _stored = "memory success_rate F CR"
     label = "l-srtde"
+    success_rate = Cell(float)
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
-        self.memory = RateHistory(5, 1.0, 1.0)
+        self.memory = SuccessHistory(5, 1.0, 1.0)
         self.success_rate = 0.5
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        elite = view.population.take(view.order, 0) if view.elite is None else view.elite
-        self.F, self.CR = np.empty(len(targets)), np.empty(len(targets))
-        trials = self.blank(targets)
-        self.mutate(trials, view, elite, targets)
-        lower, upper = self.setup.lower, self.setup.upper
-        _make_trials(self.stream, trials, view.population, targets, self.CR, lower, upper, room_for_draws(trials))
-        return trials
+    def proposing(self) -> Call:
+        return _propose, (self.stream, self.memory.slots, self.__dict__["success_rate"])
 
-    def mutate(self, v: Floats, view: View, elite: Floats, targets: Ints) -> None:
-        """Fill ``v`` with mutants, and ``self.F`` and ``self.CR`` with their parameters."""
-        size = len(view.order)
-        leaders = max(2, int(0.7 * size * math.exp(-7 * self.success_rate)))
-        centre = 0.4 + 0.25 * math.tanh(5 * self.success_rate)
-        x, slots = view.population, self.memory.slots
-        _mutate(self.stream, v, self.F, self.CR, x, elite, view.order, targets, leaders, centre, slots)
-
-    def learn(self, feedback: Feedback) -> None:
-        self.success_rate = int(np.count_nonzero(feedback.accepted)) / len(feedback.accepted)
-        self.memory.learn(self.F, self.CR, feedback.gains)
+    def learning(self) -> Call:
+        return learn_rates, (self.memory.arrays(), self.__dict__["success_rate"])
 
 
 @loop
-def _mutate(
-    stream: Stream, v: Floats, F: Floats, CR: Floats, x: Floats, elite: Floats, order: Ints, targets: Ints,
-    leaders: int, centre: float, slots: Floats,
-) -> None:  # fmt: skip
-    size = len(x)
+def _propose(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, success_rate: Floats) -> None:
+    mutate(view, trials, stream, slots, success_rate[0])
+    make_trials(view, trials, stream)
+
+
+@loop
+def learn_rates(feedback: KernelFeedback, memory: Memory, success_rate: Floats) -> None:
+    """In the history, F becomes the Lehmer mean of the successes, and CR moves halfway to theirs."""
+    successes = 0
+    for accepted in feedback.accepted:
+        successes += accepted
+    success_rate[0] = successes / len(feedback.accepted)
+    mean_F, _, lehmer_CR = weighted_means(feedback.F, feedback.CR, feedback.gains, False)
+    if mean_F > 0.0:
+        overwrite(memory, mean_F, (next_centres(memory)[1] + lehmer_CR) / 2)
+
+
+@inner
+def elite_points(view: KernelView, a: int, c: int) -> tuple[Floats, Floats]:
+    """The points of two ranks in the elite, or in the population if there is none."""
+    if len(view.elite):
+        return view.elite[a], view.elite[c]
+    return view.population[view.order[a]], view.population[view.order[c]]
+
+
+@inner
+def mutate(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, success_rate: float) -> None:
+    """Fill the trials with mutants and their parameters."""
+    v, F, CR, x, order, size = trials.points, trials.F, trials.CR, view.population, view.order, len(view.order)
+    leaders = max(2, int(0.7 * size * math.exp(-7 * success_rate)))
+    centre = 0.4 + 0.25 * math.tanh(5 * success_rate)
     for t in range(len(v)):
         a = b = c = below(stream, leaders)
         while b == a:  # The weight of a rank is exp(-3 rank / NP).
@@ -75,18 +89,16 @@ def _mutate(
             c = below(stream, size)
         factor = F[t] = normal_within_unit(stream, centre, 0.02)
         CR[t] = normal_CR(stream, slots[below(stream, len(slots)), 1], 0.05)
-        own, ahead, plus, minus = x[targets[t]], elite[a], x[b], elite[c]
+        own, plus, (ahead, minus) = x[trials.targets[t]], x[b], elite_points(view, a, c)
         for j in range(len(own)):
             v[t, j] = own[j] + factor * (ahead[j] - own[j] + (plus[j] - minus[j]))
 
 
-@loop
-def _make_trials(
-    stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, lower: Floats, upper: Floats, words: Stream
-) -> None:
-    cross(stream, v, x, targets, CR, True, words)
-    redraw(stream, v, lower, upper)
-    _measure_crossover(CR, v, x, targets, lower, upper)
+@inner
+def make_trials(view: KernelView, trials: KernelTrials, stream: Stream) -> None:
+    cross_trials(stream, trials, view.population)
+    redraw(stream, trials.points, view.lower, view.upper)
+    _measure_crossover(trials.CR, trials.points, view.population, trials.targets, view.lower, view.upper)
 
 
 @inner

@@ -1,18 +1,18 @@
 """M_IDE."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from mlcc_ray._support.checks import one_of, whole_number
+from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
-from mlcc_ray.core.population import rank
-from mlcc_ray.layers.ide import IDE
-from mlcc_ray.layers.lshade import TerminalHistory
+from mlcc_ray.core.kernels import Call, KernelFeedback, KernelTrials, KernelView
+from mlcc_ray.core.layer import Setup
+from mlcc_ray.core.stream import Stream
+from mlcc_ray.layers.ide import IDE, Stage, draw_cast, make_trials, watch_for_stalling
 from mlcc_ray.layers.shade import check_history
-from mlcc_ray.layers.shared.parameters import SuccessHistory
+from mlcc_ray.layers.shared.parameters import Memory, SuccessHistory, draw_from_slots, remember_means
 
 
 @dataclass
@@ -44,22 +44,52 @@ class MIDE(IDE):
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
-        kind = SuccessHistory if self.history == "shade" else TerminalHistory
-        self.memory = kind(int(self.memory_size or setup.population_size), self.initial_F, self.initial_CR)
+        size = int(self.memory_size or setup.population_size)
+        self.memory = SuccessHistory(size, self.initial_F, self.initial_CR)
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        if self.scope_per_dim:
-            scope = max(self.scope_per_dim * len(self.setup.lower), self.min_population)
-            if targets.max() < scope < len(view.order):
-                values = view.values[:scope]
-                view = View(view.population[:scope], values, *rank(values), view.generation, view.progress)
-        return super().propose(view, targets)
+    def proposing(self) -> Call:
+        scope = max(self.scope_per_dim * len(self.setup.lower), self.min_population) if self.scope_per_dim else 0
+        room = np.empty((2, min(scope, self.setup.population_size)), np.int64)
+        return _propose, (self.stream, self.stage(), self.operator == "printed", self.memory.slots, room)
 
-    def parameters(self, view: View, origins: Ints, targets: Ints) -> tuple[Floats, Floats]:
-        return self.memory.draw(self.stream, len(targets))
+    def learning(self) -> Call:
+        return _learn, (self.stage(), self.least_gain(), self.memory.arrays(), self.history == "l-shade")
 
-    def learn(self, feedback: Feedback) -> None:
-        self.memory.learn(self.F, self.CR, feedback.gains)
-        if self.scope_per_dim:
-            feedback = dataclasses.replace(feedback, improvements=feedback.improvements[feedback.replaced < self.size])
-        super().learn(feedback)
+
+@loop
+def _propose(
+    whole: KernelView, trials: KernelTrials, stream: Stream, stage: Stage, printed: bool, slots: Floats, room: Ints
+) -> None:
+    view = _within_scope(whole, trials.targets, room[0], room[1])
+    superior = draw_cast(view, trials, stream, stage, printed)
+    draw_from_slots(stream, slots, trials.F, trials.CR)
+    make_trials(view, trials, stream, 0.1 * superior)
+
+
+@inner
+def _within_scope(view: KernelView, targets: Ints, order: Ints, ranks: Ints) -> KernelView:
+    """The view with only the first ``len(order)`` rows in its order and ranks, if all targets are among them."""
+    scope, place, last = len(order), 0, 0
+    for target in targets:
+        last = max(last, target)
+    if not last < scope < len(view.order):
+        return view
+    for row in view.order:
+        if row < scope:
+            order[place], ranks[row] = row, place
+            place += 1
+    return KernelView(
+        view.population, view.values, order, ranks, view.elite, view.elite_values, view.lower, view.upper,
+        view.generation, view.progress,
+    )  # fmt: skip
+
+
+@loop
+def _learn(feedback: KernelFeedback, stage: Stage, least_gain: float, memory: Memory, terminal: bool) -> None:
+    """Only the rows that the latest proposal saw count against stalling."""
+    remember_means(memory, feedback.F, feedback.CR, feedback.gains, terminal)
+    _, _, _, size, _, _ = stage
+    successes = 0
+    for k in range(len(feedback.replaced)):
+        successes += feedback.improvements[k] > least_gain and feedback.replaced[k] < size[0]
+    watch_for_stalling(stage, successes)

@@ -7,15 +7,17 @@ import numpy as np
 from mlcc_ray._support.checks import real_number
 from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Bools, Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.core.kernels import Call, Cell, KernelFeedback, KernelTrials, KernelView
+from mlcc_ray.core.layer import Setup
 from mlcc_ray.core.stream import Stream, below, cauchy, uniform
-from mlcc_ray.layers.lsrtde import LSRTDE
+from mlcc_ray.layers.lsrtde import LSRTDE, elite_points, learn_rates, make_trials, mutate
 from mlcc_ray.layers.shared.operators import midpoint
-from mlcc_ray.layers.shared.parameters import cauchy_F, normal_CR
+from mlcc_ray.layers.shared.parameters import Memory, cauchy_F, normal_CR
 
 ORDERED_FROM = 0.7
 """The share of the budget after which ordered trials begin."""
 USUAL_ORDERED_RATE = 0.7
+_NONE_ORDERED = np.empty(0, bool)
 
 
 @dataclass
@@ -30,6 +32,7 @@ class RDEx(LSRTDE):
     _stored = "ordered_rate ordered"
     label = "rdex"
     per_trial = ("F", "CR", "ordered")
+    ordered_rate = Cell(float)
 
     perturbation: float = 0.4
     """The chance that a trial's coordinates from the target are perturbed."""
@@ -42,38 +45,42 @@ class RDEx(LSRTDE):
         super().start(setup, rng)
         self.ordered_rate = USUAL_ORDERED_RATE
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        trials, lower, upper = super().propose(view, targets), self.setup.lower, self.setup.upper
-        if self.perturbation:
-            _perturb(self.stream, trials, view.population, targets, float(self.perturbation), lower, upper)
-            midpoint(trials, view.population, targets, lower, upper)
-        return trials
+    def draw(self, count: int, progress: float) -> None:
+        self.ordered = self.rng.random(count) < self.ordered_rate if progress >= ORDERED_FROM else None
 
-    def mutate(self, v: Floats, view: View, elite: Floats, targets: Ints) -> None:
-        super().mutate(v, view, elite, targets)
-        self.ordered = None
-        if view.progress >= ORDERED_FROM:
-            self.ordered = self.rng.random(len(targets)) < self.ordered_rate
-            leaders = max(2, int(0.17 * (1 - 0.5 * view.progress) * len(elite)))
-            elite_values = view.values[view.order] if view.elite_values is None else view.elite_values
-            _mutate_ordered(
-                self.stream, v, self.F, self.CR, self.ordered, view.population, view.values, view.order,
-                elite, elite_values, targets, leaders, self.memory.slots,
-            )  # fmt: skip
+    def proposing(self) -> Call:
+        return _propose, (*super().proposing()[1], self._ordered(), float(self.perturbation))
 
-    def learn(self, feedback: Feedback) -> None:
-        super().learn(feedback)
-        if self.ordered is not None:
-            plain, ordered = _gains_by_kind(feedback.gains, self.ordered)
-            self.ordered_rate = ordered / (ordered + plain) if ordered and plain else USUAL_ORDERED_RATE
+    def learning(self) -> Call:
+        return _learn, (*super().learning()[1], self._ordered(), self.__dict__["ordered_rate"])
+
+    def _ordered(self) -> Bools:
+        """Which of the latest trials are ordered. It is empty before ordered trials begin."""
+        ordered = getattr(self, "ordered", None)
+        return _NONE_ORDERED if ordered is None else ordered
 
 
 @loop
-def _gains_by_kind(gains: Floats, is_ordered: Bools) -> tuple[float, float]:
-    plain = ordered = 0.0
-    for t in range(len(gains)):
-        plain, ordered = (plain, ordered + gains[t]) if is_ordered[t] else (plain + gains[t], ordered)
-    return plain, ordered
+def _propose(
+    view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, success_rate: Floats, ordered: Bools,
+    perturbation: float,
+) -> None:  # fmt: skip
+    mutate(view, trials, stream, slots, success_rate[0])
+    _mutate_ordered(view, trials, stream, slots, ordered)
+    make_trials(view, trials, stream)
+    if perturbation:
+        _perturb(stream, trials.points, view.population, trials.targets, perturbation, view.lower, view.upper)
+        midpoint(trials.points, view.population, trials.targets, view.lower, view.upper)
+
+
+@loop
+def _learn(feedback: KernelFeedback, memory: Memory, success_rate: Floats, is_ordered: Bools, rate: Floats) -> None:
+    learn_rates(feedback, memory, success_rate)
+    if len(is_ordered):
+        gains, plain, ordered = feedback.gains, 0.0, 0.0
+        for t in range(len(gains)):
+            plain, ordered = (plain, ordered + gains[t]) if is_ordered[t] else (plain + gains[t], ordered)
+        rate[0] = ordered / (ordered + plain) if ordered and plain else USUAL_ORDERED_RATE
 
 
 @inner
@@ -85,14 +92,12 @@ def _ranked(stream: Stream, size: int, limit: int) -> int:
             return rank
 
 
-@loop
-def _mutate_ordered(
-    stream: Stream, v: Floats, F: Floats, CR: Floats, ordered: Bools, x: Floats, values: Floats, order: Ints,
-    elite: Floats, elite_values: Floats, targets: Ints, leaders: int, slots: Floats,
-) -> None:  # fmt: skip
+@inner
+def _mutate_ordered(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, ordered: Bools) -> None:
     """For the trials marked ``ordered``: ``v = x_i + F (best - x_i) + F (middle - worst)`` of three donors."""
-    size = len(x)
-    for t in range(len(v)):
+    v, F, CR, x, order, size = trials.points, trials.F, trials.CR, view.population, view.order, len(view.order)
+    leaders = max(2, int(0.17 * (1 - 0.5 * view.progress) * (len(view.elite) or size)))
+    for t in range(len(ordered)):
         if not ordered[t]:
             continue
         a = b = c = _ranked(stream, size, leaders)
@@ -105,13 +110,14 @@ def _mutate_ordered(
         CR[t] = normal_CR(stream, slots[slot, 1] if slot < len(slots) else 0.9, 0.1)
         a, c = min(a, c), max(a, c)
         # Only the worst of the three is subtracted, so the order of the other two does not matter.
-        plus, minus = (x[b], elite[c]) if values[b] <= elite_values[c] else (elite[c], x[b])
-        own, ahead = x[targets[t]], elite[a]
+        own, (ahead, third) = x[trials.targets[t]], elite_points(view, a, c)
+        value = view.elite_values[c] if len(view.elite) else view.values[order[c]]
+        plus, minus = (x[b], third) if view.values[b] <= value else (third, x[b])
         for j in range(len(own)):
             v[t, j] = own[j] + factor * (ahead[j] - own[j] + (plus[j] - minus[j]))
 
 
-@loop
+@inner
 def _perturb(stream: Stream, v: Floats, x: Floats, targets: Ints, chance: float, lower: Floats, upper: Floats) -> None:
     for t in range(len(v)):
         if uniform(stream) < chance:

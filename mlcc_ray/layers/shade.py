@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._support.checks import real_number, whole_number
-from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Setup, View
-from mlcc_ray.layers.shared.base import PBestLayer
-from mlcc_ray.layers.shared.parameters import SuccessHistory
+from mlcc_ray._support.jit import loop
+from mlcc_ray._support.types import Floats
+from mlcc_ray.core.kernels import Call, KernelFeedback, KernelTrials, KernelView
+from mlcc_ray.core.layer import Setup
+from mlcc_ray.core.stream import Stream
+from mlcc_ray.layers.shared.base import PBestLayer, Store, add_to_archive, to_pbest
+from mlcc_ray.layers.shared.parameters import Memory, SuccessHistory, draw_from_slots, remember_means
 
 
 @dataclass
@@ -35,13 +38,23 @@ class SHADE(PBestLayer):
         super().start(setup, rng)
         self.memory = SuccessHistory(int(self.memory_size or setup.population_size), self.initial_F, self.initial_CR)
 
-    def propose(self, view: View, targets: Ints) -> Floats:
-        self.F, self.CR = self.memory.draw(self.stream, len(targets))
-        return self.to_pbest(view, targets, (2 / len(view.order), 0.2))
+    def proposing(self) -> Call:
+        return _propose, (self.stream, self.memory.slots, self.store_arrays())
 
-    def learn(self, feedback: Feedback) -> None:
-        self.memory.learn(self.F, self.CR, feedback.gains)
-        self.store.add(self.stream, self.archived(feedback))
+    def learning(self) -> Call:
+        return _learn, (self.stream, self.memory.arrays(), self.store_arrays())
+
+
+@loop
+def _propose(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, store: Store) -> None:
+    draw_from_slots(stream, slots, trials.F, trials.CR)
+    to_pbest(view, trials, stream, store, 2 / len(view.order), 0.2, trials.F)
+
+
+@loop
+def _learn(feedback: KernelFeedback, stream: Stream, memory: Memory, store: Store) -> None:
+    remember_means(memory, feedback.F, feedback.CR, feedback.gains, terminal=False)
+    add_to_archive(feedback, stream, store, strict=False, pooled=False)
 
 
 def check_history(size: int | None, F: float, CR: float) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 from mlcc_ray._support.checks import one_of, real_number, whole_number
 from mlcc_ray._support.jit import loop
 from mlcc_ray._support.types import Bools, Ints
+from mlcc_ray.core.kernels import Call, KernelAssignment
 from mlcc_ray.core.layer import Setup, View
 from mlcc_ray.core.protocols import Assignment
-from mlcc_ray.core.selection import Contest
 from mlcc_ray.core.stream import Stream, below, new_stream
 
 
 @dataclass
-class IPLS(Assignment):
+class IPLS(KernelAssignment):
     """Each member follows the layer that it prefers (IPLS); the best get a trial from every layer (RAB).
 
     A member prefers the layer that last improved it, until that layer fails. Zhang et al. (2019), section 3;
@@ -56,23 +56,21 @@ class IPLS(Assignment):
         self.draws: list[float] = []
         """The generator's next uniform numbers, last first."""
 
-    def assign(self, view: View) -> list[Ints]:
-        size = len(view.order)
+    def draw(self, order: Ints) -> tuple[Ints, int, int]:
+        """Return the order in which RAB serves members, how many it serves, and the rows that take part."""
+        size = len(order)
         if self.layers == 1:
-            return [np.arange(size)]
+            return order, 0, size
         scope = min(self.scope, size)
         if self.failure_rule == "random":
-            self.preferences = self.rng.integers(self.layers, size=size)
+            self.preferences[:] = self.rng.integers(self.layers, size=size)
         if self.rab_members == "best":
             top = 1
         elif self.rab_members == "all":
             top = scope
         else:
             top = math.ceil((1.0 - self._uniform()) * scope * self.rab)  # Line 3
-        order = self.rng.permutation(size) if self.rab_members == "random" else view.order
-        table = np.empty((self.layers, size + 1), np.int64)
-        _deal(table, self.served, self.preferences, order, top, scope)
-        return [table[m, : table.item(m, size)] for m in range(self.layers)]
+        return self.rng.permutation(size) if self.rab_members == "random" else order, top, scope
 
     def _uniform(self) -> float:
         """A call costs as much as dealing the members, so numbers are drawn ahead unless other draws come between."""
@@ -81,13 +79,12 @@ class IPLS(Assignment):
             self.draws = self.rng.random(64 if alone else 1)[::-1].tolist()
         return self.draws.pop()
 
-    def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
-        if self.layers == 1:
-            return
-        _move_preferences(
-            self.stream, self.preferences, self.last_winner, self.served, self.layers,
-            self.failure_rule == "switch", contest.layers, contest.accepted, contest.best_trial, winners, rows,
-        )  # fmt: skip
+    def dealing(self) -> Call:
+        return _deal, (self.served, self.preferences)
+
+    def updating(self) -> Call:
+        switch = self.failure_rule == "switch"
+        return _move_preferences, (self.stream, self.preferences, self.last_winner, self.served, self.layers, switch)
 
     def keep(self, survivors: Ints) -> None:
         self.preferences = self.preferences[survivors]
@@ -96,7 +93,7 @@ class IPLS(Assignment):
 
 
 @loop
-def _deal(table: Ints, served: Bools, preferences: Ints, order: Ints, top: int, scope: int) -> None:
+def _deal(table: Ints, order: Ints, top: int, scope: int, served: Bools, preferences: Ints) -> None:
     """Mark whom RAB serves, and fill row m of ``table`` with layer m's targets and, last, their number."""
     size = len(order)
     for i in order:
@@ -112,9 +109,11 @@ def _deal(table: Ints, served: Bools, preferences: Ints, order: Ints, top: int, 
 
 @loop
 def _move_preferences(
-    stream: Stream, preferences: Ints, last_winner: Ints, served: Bools, layers: int,
-    switch: bool, layer_of: Ints, accepted: Bools, best_trial: Ints, winners: Ints, rows: Ints,
+    layer_of: Ints, accepted: Bools, best_trial: Ints, winners: Ints, rows: Ints,
+    stream: Stream, preferences: Ints, last_winner: Ints, served: Bools, layers: int, switch: bool,
 ) -> None:  # fmt: skip
+    if layers == 1:
+        return
     for i in range(len(preferences)):
         trial = best_trial[i]
         if trial < 0:

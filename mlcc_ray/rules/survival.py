@@ -2,24 +2,28 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from mlcc_ray._support.jit import loop
-from mlcc_ray._support.types import Ints
-from mlcc_ray.core.protocols import Survival
-from mlcc_ray.core.selection import Contest
+from mlcc_ray._support.types import Bools, Ints
+from mlcc_ray.core.kernels import Call, Cell, KernelSurvival
 
 
 @dataclass
-class OneToOne(Survival):
+class OneToOne(KernelSurvival):
     """A member's best trial replaces it, if accepted: the classic rule of DE (Zhang et al. 2019, eq. 7)."""
 
-    def place(self, contest: Contest) -> tuple[Ints, Ints]:
-        return contest.champions, contest.targets[contest.champions]
+    def placing(self) -> Call:
+        return _replace_targets, ()
+
+
+@loop
+def _replace_targets(targets: Ints, accepted: Bools, champions: Ints, winners: Ints, rows: Ints) -> int:
+    for k in range(len(champions)):
+        winners[k], rows[k] = champions[k], targets[champions[k]]
+    return len(champions)
 
 
 @dataclass
-class WinnerQueue(Survival):
+class WinnerQueue(KernelSurvival):
     """Every accepted trial replaces the oldest member, so the population is the latest winners.
 
     A good member leaves in its turn, which lets the search drift out of a basin. This is the rule of
@@ -28,21 +32,27 @@ class WinnerQueue(Survival):
 
     _stored = "oldest"
     loses_members = True
+    oldest = Cell(int)
 
     accept_ties: bool = True
 
     def start(self) -> None:
         self.oldest = 0
 
-    def place(self, contest: Contest) -> tuple[Ints, Ints]:
-        size = len(contest.best_trial)
-        winners = contest.accepted.nonzero()[0][-size:]
-        self.oldest = _go_round(rows := np.empty(len(winners), np.int64), self.oldest % size, size)
-        return winners, rows
+    def placing(self) -> Call:
+        return _replace_oldest, (self.__dict__["oldest"],)
 
 
 @loop
-def _go_round(rows: Ints, row: int, size: int) -> int:
-    for k in range(len(rows)):
-        rows[k], row = row, row + 1 if row + 1 < size else 0
-    return row
+def _replace_oldest(targets: Ints, accepted: Bools, champions: Ints, winners: Ints, rows: Ints, oldest: Ints) -> int:
+    """If more trials are accepted than there are members, the last ones survive."""
+    size, surplus, count = len(rows), -len(rows), 0
+    for t in range(len(accepted)):
+        surplus += accepted[t]
+    row = oldest[0] % size
+    for t in range(len(accepted)):
+        if accepted[t] and (surplus := surplus - 1) < 0:
+            winners[count], rows[count] = t, row
+            count, row = count + 1, row + 1 if row + 1 < size else 0
+    oldest[0] = row
+    return count

@@ -6,13 +6,18 @@ from typing import ClassVar
 import numpy as np
 
 from mlcc_ray._support.checks import one_of, real_number
-from mlcc_ray._support.jit import loop
+from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.layer import Feedback, Layer, Setup, View
+from mlcc_ray.core.kernels import KernelFeedback, KernelLayer, KernelTrials, KernelView
+from mlcc_ray.core.layer import Layer, Setup, View
 from mlcc_ray.core.stream import Stream, new_stream
-from mlcc_ray.layers.shared.archive import Archive
+from mlcc_ray.layers.shared.archive import Archive, insert
 from mlcc_ray.layers.shared.donors import distinct_donors, pbest_donors
-from mlcc_ray.layers.shared.operators import binomial, cross, midpoint, one_difference, two_differences
+from mlcc_ray.layers.shared.operators import binomial, cross_trials, midpoint, one_difference, two_differences
+from mlcc_ray.layers.shared.parameters import draw_from_slots
+
+Store = tuple[Floats, Ints, bool]
+"""An archive for kernels: its slots, the cell with its size, and whether it takes parents rather than winners."""
 
 
 class CompiledLayer(Layer):
@@ -20,7 +25,6 @@ class CompiledLayer(Layer):
 
     _stored = "stream"
     per_trial: ClassVar[tuple[str, ...]] = ("F", "CR")
-    _lean = True
 
     F: Floats
     CR: Floats
@@ -49,7 +53,7 @@ class CompiledLayer(Layer):
 
 
 @dataclass
-class PBestLayer(CompiledLayer):
+class PBestLayer(CompiledLayer, KernelLayer):
     """DE/current-to-pbest/1/bin with an archive and midpoint repair (Zhang and Sanderson 2009).
 
     ``v = x_i + F (x_pbest - x_i) + F (x_r1 - y_r2)``, where ``y_r2`` may come from the archive: eq. 5, with one
@@ -72,31 +76,38 @@ class PBestLayer(CompiledLayer):
         super().start(setup, rng)
         self.store = Archive(self.archive_rate, setup.population_size, len(setup.lower))
 
-    def to_pbest(self, view: View, targets: Ints, p: tuple[float, float], pull: Floats | None = None) -> Floats:
-        """Make trials with ``self.F`` and ``self.CR``, and p uniform in its range. ``pull`` replaces the first F."""
-        trials, store, setup = np.empty((len(targets), view.population.shape[1])), self.store, self.setup
-        _to_pbest(
-            self.stream, trials, view.population, store.points, store.size, view.order, targets, p[0], p[1],
-            self.F if pull is None else pull, self.F, self.CR, setup.lower, setup.upper,
-            np.empty(2 * len(targets) + trials.size // 4 + 1, np.int64),
-        )  # fmt: skip
-        return trials
-
-    def archived(self, feedback: Feedback) -> Floats:
-        return feedback.parents if self.archive == "parents" else feedback.winners
+    def store_arrays(self) -> Store:
+        return *self.store.arrays(), self.archive == "parents"
 
     def keep(self, survivors: Ints) -> None:
         self.store.fit(len(survivors))
 
 
+@inner
+def to_pbest(
+    view: KernelView, trials: KernelTrials, stream: Stream, store: Store, p_low: float, p_high: float, pull: Floats
+) -> None:
+    """Make trials with their F and CR, and p uniform in its range. ``pull`` stands for the first F."""
+    v, x, targets, pbest, first = trials.points, view.population, trials.targets, trials.donors[0], trials.donors[1]
+    slots, size, _ = store
+    pbest_donors(stream, x, slots[: size[0]], view.order, targets, p_low, p_high, pbest, first, v)
+    two_differences(v, x, targets, pull, pbest, trials.F, first)
+    midpoint(v, x, targets, view.lower, view.upper)
+    cross_trials(stream, trials, x)
+
+
 @loop
-def _to_pbest(
-    stream: Stream, v: Floats, x: Floats, archive: Floats, archived: int, order: Ints, targets: Ints, p_low: float,
-    p_high: float, pull: Floats, F: Floats, CR: Floats, lower: Floats, upper: Floats, room: Ints,
-) -> None:  # fmt: skip
-    """The whole operator as one call from Python, whose calls cost about as much as these loops."""
-    pbest, first, words = room[: len(v)], room[len(v) : 2 * len(v)], room[2 * len(v) :].view(np.uint64)
-    pbest_donors(stream, x, archive[:archived], order, targets, p_low, p_high, pbest, first, v)
-    two_differences(v, x, targets, pull, pbest, F, first)
-    midpoint(v, x, targets, lower, upper)
-    cross(stream, v, x, targets, CR, True, words)
+def propose_with_fixed_p(
+    view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, store: Store, p: float
+) -> None:
+    """The proposal of JADE and L-SHADE, with F and CR around the centres of a random slot."""
+    draw_from_slots(stream, slots, trials.F, trials.CR)
+    to_pbest(view, trials, stream, store, p, p, trials.F)
+
+
+@inner
+def add_to_archive(feedback: KernelFeedback, stream: Stream, store: Store, strict: bool, pooled: bool) -> None:
+    """Add a point for each replacement, or if ``strict`` for each that gained. ``pooled`` is as in `insert`."""
+    slots, size, takes_parents = store
+    gains = feedback.improvements if strict else feedback.improvements[:0]
+    insert(stream, slots, size, feedback.parents if takes_parents else feedback.winners, gains, pooled)

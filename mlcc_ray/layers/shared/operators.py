@@ -10,6 +10,7 @@ import numpy as np
 
 from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray.core.kernels import KernelTrials, room_for_draws
 from mlcc_ray.core.stream import STEP, Stream, below, scramble, uniform
 
 
@@ -54,8 +55,10 @@ def binomial(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, al
     cross(stream, v, x, targets, CR, always_force, room_for_draws(v))
 
 
-def room_for_draws(v: Floats) -> Stream:
-    return np.empty(v.size // 4 + 1, np.uint64)  # Each random word decides four coordinates.
+@inner
+def cross_trials(stream: Stream, trials: KernelTrials, x: Floats) -> None:
+    """:func:`cross`, for a layer's kernel."""
+    cross(stream, trials.points, x, trials.targets, trials.CR, True, trials.words)
 
 
 @loop
@@ -65,7 +68,7 @@ def cross(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, alway
     One random coordinate is kept regardless; without ``always_force``, only if no other was.
     """
     counter = stream[0]
-    for k in range(len(words)):
+    for k in range(v.size // 4 + 1):
         counter += STEP
         words[k] = scramble(counter)
     stream[0] = counter

@@ -5,11 +5,14 @@ import numpy as np
 from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Bools, Floats, Ints
+from mlcc_ray.core.kernels import Cell
 from mlcc_ray.core.layer import Feedback
 from mlcc_ray.core.stream import Stream, below, cauchy, normal, uniform
 
 TERMINAL = -1.0
 """Marks a slot of a memory that gives CR = 0."""
+Memory = tuple[Floats, Ints]
+"""A `SuccessHistory` for kernels: its slots, and the cell that says which is next."""
 
 
 @inner
@@ -43,11 +46,11 @@ def draw_from_slots(stream: Stream, slots: Floats, F: Floats, CR: Floats) -> Non
         CR[t] = 0.0 if slots[slot, 1] < 0.0 else normal_CR(stream, slots[slot, 1], 0.1)
 
 
-@loop
-def weighted_means(F: Floats, CR: Floats, weights: Floats) -> tuple[float, float, float]:
+@inner
+def weighted_means(F: Floats, CR: Floats, weights: Floats, equal: bool) -> tuple[float, float, float]:
     """The Lehmer mean of F, the arithmetic mean of CR and its Lehmer mean.
 
-    A Lehmer mean is ``sum(w s^2) / sum(w s)``, which favours large values.
+    A Lehmer mean is ``sum(w s^2) / sum(w s)``, which favours large values. With ``equal``, all positive weights are 1.
     Without any weight all are 0. If every weighted CR is 0, its Lehmer mean is ``TERMINAL``.
     """
     largest = 0.0
@@ -57,46 +60,56 @@ def weighted_means(F: Floats, CR: Floats, weights: Floats) -> tuple[float, float
         return 0.0, 0.0, 0.0
     total = f1 = f2 = c1 = c2 = 0.0
     for t in range(len(weights)):
-        w = weights[t] / largest
+        w = 1.0 if equal and weights[t] > 0.0 else weights[t] / largest
         total += w
         f1, f2 = f1 + w * F[t], f2 + w * F[t] * F[t]
         c1, c2 = c1 + w * CR[t], c2 + w * CR[t] * CR[t]
     return f2 / f1, c1 / total, c2 / c1 if c1 > 0.0 else TERMINAL
 
 
-class Centres(Stateful):
-    """Rows of (F, CR) centres."""
-
-    slots: Floats
-
-    def draw(self, stream: Stream, count: int) -> tuple[Floats, Floats]:
-        """F and CR for each of ``count`` trials, around the centres of a random row."""
-        F, CR = np.empty(count), np.empty(count)
-        draw_from_slots(stream, self.slots, F, CR)
-        return F, CR
-
-
-class SuccessHistory(Centres):
+class SuccessHistory(Stateful):
     """SHADE's memory: slots of (F, CR) centres, overwritten in turn by the means of a generation's successes."""
 
     _stored = "slots next"
+    next = Cell(int)
 
     def __init__(self, size: int, F: float, CR: float) -> None:
         self.slots = np.tile([float(F), float(CR)], (size, 1))
         self.next = 0
 
-    def learn(self, F: Floats, CR: Floats, gains: Floats) -> None:
-        mean_F, mean_CR, lehmer_CR = weighted_means(F, CR, gains)
-        if mean_F > 0.0:
-            self.slots[self.next, 0], self.slots[self.next, 1] = self.centres(mean_F, mean_CR, lehmer_CR)
-            self.next = (self.next + 1) % len(self.slots)
-
-    def centres(self, mean_F: float, mean_CR: float, lehmer_CR: float) -> tuple[float, float]:
-        """What the next slot becomes."""
-        return mean_F, mean_CR
+    def arrays(self) -> Memory:
+        return self.slots, self.__dict__["next"]
 
 
-class RunningMeans(Centres):
+@inner
+def next_centres(memory: Memory) -> tuple[float, float]:
+    """The F and CR of the slot whose turn it is."""
+    slots, turn = memory
+    return slots[turn[0], 0], slots[turn[0], 1]
+
+
+@inner
+def overwrite(memory: Memory, F: float, CR: float) -> None:
+    """Put these centres into the slot whose turn it is."""
+    slots, turn = memory
+    slots[turn[0], 0], slots[turn[0], 1] = F, CR
+    turn[0] = (turn[0] + 1) % len(slots)
+
+
+@loop
+def remember_means(memory: Memory, F: Floats, CR: Floats, gains: Floats, terminal: bool) -> None:
+    """SHADE's update, or with ``terminal`` that of L-SHADE.
+
+    There CR follows the Lehmer mean, and a slot whose successes all had CR = 0 gives 0 from then on.
+    """
+    mean_F, mean_CR, lehmer_CR = weighted_means(F, CR, gains, False)
+    if terminal:
+        mean_CR = TERMINAL if next_centres(memory)[1] == TERMINAL else lehmer_CR
+    if mean_F > 0.0:
+        overwrite(memory, mean_F, mean_CR)
+
+
+class RunningMeans(Stateful):
     """JADE's memory: one centre each for F and CR, which move a tenth of the way to the successes' means."""
 
     _stored = "slots"
@@ -105,10 +118,14 @@ class RunningMeans(Centres):
         self.slots = np.array([[F, CR]], dtype=float)
 
     def learn(self, F: Floats, CR: Floats, gains: Floats) -> None:
-        mean_F, mean_CR, _ = weighted_means(F, CR, np.sign(gains))
-        if mean_F > 0.0:
-            old_F, old_CR = self.slots[0].tolist()
-            self.slots[0] = 0.9 * old_F + 0.1 * mean_F, 0.9 * old_CR + 0.1 * mean_CR
+        move_means(self.slots, F, CR, gains)
+
+
+@loop
+def move_means(slots: Floats, F: Floats, CR: Floats, gains: Floats) -> None:
+    mean_F, mean_CR, _ = weighted_means(F, CR, gains, True)
+    if mean_F > 0.0:
+        slots[0, 0], slots[0, 1] = 0.9 * slots[0, 0] + 0.1 * mean_F, 0.9 * slots[0, 1] + 0.1 * mean_CR
 
 
 class Bimodal(Stateful):
@@ -118,17 +135,17 @@ class Bimodal(Stateful):
 
     def __init__(self, stream: Stream, size: int) -> None:
         self.F, self.CR = np.empty(size), np.empty(size)
-        _redraw_bimodal(stream, self.F, self.CR, np.arange(size), np.zeros(size, dtype=bool))
+        redraw_bimodal(stream, self.F, self.CR, np.arange(size), np.zeros(size, dtype=bool))
 
     def learn(self, stream: Stream, feedback: Feedback) -> None:
-        _redraw_bimodal(stream, self.F, self.CR, feedback.targets, feedback.accepted)
+        redraw_bimodal(stream, self.F, self.CR, feedback.targets, feedback.accepted)
 
     def keep(self, survivors: Ints) -> None:
         self.F, self.CR = self.F[survivors], self.CR[survivors]
 
 
 @loop
-def _redraw_bimodal(stream: Stream, F: Floats, CR: Floats, targets: Ints, accepted: Bools) -> None:
+def redraw_bimodal(stream: Stream, F: Floats, CR: Floats, targets: Ints, accepted: Bools) -> None:
     for t in range(len(targets)):
         if not accepted[t]:
             F[targets[t]] = cauchy_F(stream, 0.65 if uniform(stream) < 0.5 else 1.0)

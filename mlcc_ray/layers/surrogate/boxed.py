@@ -28,7 +28,6 @@ class BoxedCMAES(CMAES):
 
     _stored = "lower upper updates drawn_at"
     per_trial: ClassVar[tuple[str, ...]] = ("z", "excess", "drawn_at")
-    _lean = False
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
