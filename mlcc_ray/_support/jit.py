@@ -111,7 +111,21 @@ inner = kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def composed(function: Function) -> Function:
-    """Compile a closure over kernels as a `loop`. It gets a name of its own, as machine code is linked by name."""
-    parts = (getattr(cell.cell_contents, "py_func", cell.cell_contents) for cell in function.__closure__ or ())
-    function.__qualname__ += "".join(f".{part.__module__}.{part.__name__}" for part in parts)
-    return loop(function)
+    """Compile a closure over kernels as a `loop`, for a caller whose arguments always have the same types.
+
+    Numba's check of dozens of arrays takes as long as a small kernel, so only the first call goes through it.
+    """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    parts = (cell.cell_contents.py_func for cell in function.__closure__ or ())
+    function.__qualname__ += "".join(f".{part.__module__}.{part.__name__}" for part in parts)  # Code links by name.
+    compiled: Any = loop(function)
+    entry_point = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry_point
+        if entry_point is None:
+            entry_point = compiled.compile(tuple(map(numba.typeof, arguments)))
+        return entry_point(*arguments)
+
+    return cast(Function, call)

@@ -182,12 +182,14 @@ def _proposal_call(deal: Any, first: Any, second: Any, third: Any) -> Callable[.
             generation, progress,
         )  # fmt: skip
         starts = shared.starts
-        if starts[1] > starts[0]:
-            first(view, _trials_of(0, shared, room, points), *arguments[1])
-        if starts[2] > starts[1]:
-            second(view, _trials_of(1, shared, room, points), *arguments[2])
-        if starts[3] > starts[2]:
-            third(view, _trials_of(2, shared, room, points), *arguments[3])
+        for m in range(len(room.table)):
+            if len((trials := _trials_of(m, shared, room, points)).targets):
+                if m == 0:
+                    first(view, trials, *arguments[1])
+                elif m == 1:
+                    second(view, trials, *arguments[2])
+                else:
+                    third(view, trials, *arguments[3])
         return starts[3], starts[1], starts[2] - starts[1], starts[3] - starts[2]
 
     return composed(propose)
@@ -199,7 +201,7 @@ def _selection_call(place: Any, update: Any, first: Any, second: Any, third: Any
         shared: Shared, room: SelectionRoom, points: Floats, layers: Ints, values: Floats, accept_ties: bool,
         arguments: Any,
     ) -> int:  # fmt: skip
-        targets, accepted, starts = shared.targets, room.accepted[: len(values)], shared.starts
+        targets, accepted = shared.targets, room.accepted[: len(values)]
         champions = compare(
             shared.values, values, targets, targets, accept_ties, accepted, room.gains, room.best_trial, room.champions
         )
@@ -209,12 +211,14 @@ def _selection_call(place: Any, update: Any, first: Any, second: Any, third: Any
             room.replaced[:count], room.parents, room.winners, room.winner_values, room.improvements,
         )  # fmt: skip
         update(layers, accepted, room.best_trial, room.picks, room.replaced[:count], *arguments[1])
-        if starts[1] > starts[0]:
-            first(_feedback_of(0, shared, room, count), *arguments[2])
-        if starts[2] > starts[1]:
-            second(_feedback_of(1, shared, room, count), *arguments[3])
-        if starts[3] > starts[2]:
-            third(_feedback_of(2, shared, room, count), *arguments[4])
+        for m in range(len(shared.F)):
+            if len((feedback := _feedback_of(m, shared, room, count)).targets):
+                if m == 0:
+                    first(feedback, *arguments[2])
+                elif m == 1:
+                    second(feedback, *arguments[3])
+                else:
+                    third(feedback, *arguments[4])
         return count
 
     return composed(select)
