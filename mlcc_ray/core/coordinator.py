@@ -143,13 +143,13 @@ class Coordinator(Stateful):
     def _propose(self, synchronous: bool) -> None:
         """Queue the next trials, or a spare point if the layers wait for results that are still out."""
         if synchronous:
-            return self._queue(self._next_trials(None, self.room), self.room, synchronous)
+            return self.queue(self.next_trials(None, self.room), self.room, synchronous)
         awaited = self.pending.generations(self.plan.number)
         hold = self._is_patient() and awaited.max(initial=FIRST) > FIRST
-        if (trials := self._next_trials(awaited, self._unreserved(), hold)) is None:
+        if (trials := self.next_trials(awaited, self._unreserved(), hold)) is None:
             self._queue_spares(1, self.plan.number, synchronous)
         else:
-            self._queue(trials, max(1, self._unreserved()), synchronous)
+            self.queue(trials, max(1, self._unreserved()), synchronous)
 
     def _unreserved(self) -> int:
         """Spare points are outside a search's budget, so they could use up what the plan needs for later."""
@@ -168,7 +168,7 @@ class Coordinator(Stateful):
             return missing <= spares
         return spares > 0 and not self._is_patient()
 
-    def _next_trials(self, awaited: Ints | None, room: int, hold: bool = False) -> Any:
+    def next_trials(self, awaited: Ints | None, room: int, hold: bool = False) -> Any:
         """The next trials of this search, or the first of the next one if this is over.
 
         With ``hold``, a search whose layers have nothing to propose is not ended, and None is returned.
@@ -189,7 +189,7 @@ class Coordinator(Stateful):
         whole_number("A stage's budget", stage.budget, 1)
         self.search = Search(self.settings, stage, self.plan.number, self.team, self.ledger.record)
 
-    def _queue(self, trials: Trials, room: int, synchronous: bool) -> None:
+    def queue(self, trials: Trials, room: int, synchronous: bool) -> None:
         """Queue as many of the trials as the budgets pay for. Those that are known or out already cost nothing."""
         search, ledger = self.search, self.ledger
         # Only the check for repeats needs log scales to be exact, and the bits of the other presets depend on that.
@@ -209,7 +209,7 @@ class Coordinator(Stateful):
         if trials.generation == FIRST:
             search.first_points = trials.points
         self.pending.add(batch)
-        search.spent, self.pending.spares, self.dry = search.spent + size, 0, 0 if size else self.dry + 1
+        self.note_queued(size)
         if self.dry < DRY_SEARCHES * DRY_BATCHES:
             return
         if synchronous:
@@ -217,6 +217,11 @@ class Coordinator(Stateful):
             self._queue_spares(self.settings.population_size, NO_SEARCH, synchronous)
         else:
             self._queue_spares(1, self.plan.number, synchronous)
+
+    def note_queued(self, size: int) -> None:
+        """Count a batch of the search, of which ``size`` points need an evaluation."""
+        self.search.spent += size
+        self.pending.spares, self.dry = 0, 0 if size else self.dry + 1
 
     def _new_rows(self, canonical: Floats) -> Ints | None:
         """The rows that are neither recorded, nor out, nor equal to an earlier row. None if that is all of them."""
@@ -266,7 +271,7 @@ class Coordinator(Stateful):
 
     def _compete(self) -> None:
         """Let the current search have the results that belong to it."""
-        ledger, search, size = self.ledger, self.search, len(self.search.population.values)
+        ledger, search = self.ledger, self.search
         arrived, judged = self.pending.take(ledger, self.plan.number)
         made = [pair for pair in judged if pair[0].generation > FIRST]
         if len(made) < len(judged) or search.first_points is not None:
@@ -280,9 +285,15 @@ class Coordinator(Stateful):
             paid = count_by_layer(arrived.layers, len(idle)) if arrived else idle
         if not made:
             return ledger.close_batch(len(search.population.values), paid, idle)
+        trials, results = made[0] if len(made) == 1 else _merged(made)
+        self.select_generation(trials, results, paid)
+
+    def select_generation(self, trials: Trials, results: Population, paid: list[int]) -> None:
+        """Let trials that have entered the ledger meet the population. ``paid`` counts each layer's evaluations."""
+        ledger, search, size = self.ledger, self.search, len(self.search.population.values)
         ledger.generations += 1
         try:
-            search.compete(*(made[0] if len(made) == 1 else _merged(made)), self.trace)
+            search.compete(trials, results, self.trace)
         finally:
             ledger.close_batch(len(search.population.values), paid, search.wins.tolist())
             if search.survivors is not None and self.pending.batches:

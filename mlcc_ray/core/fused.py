@@ -183,13 +183,15 @@ def _proposal_call(deal: Any, first: Any, second: Any, third: Any) -> Callable[.
         )  # fmt: skip
         starts = shared.starts
         for m in range(len(room.table)):
-            if len((trials := _trials_of(m, shared, room, points)).targets):
-                if m == 0:
-                    first(view, trials, *arguments[1])
-                elif m == 1:
-                    second(view, trials, *arguments[2])
-                else:
-                    third(view, trials, *arguments[3])
+            trials = _trials_of(m, shared, room, points)
+            if not len(trials.targets):
+                continue
+            if m == 0:
+                first(view, trials, *arguments[1])
+            elif m == 1:
+                second(view, trials, *arguments[2])
+            else:
+                third(view, trials, *arguments[3])
         return starts[3], starts[1], starts[2] - starts[1], starts[3] - starts[2]
 
     return composed(propose)
@@ -212,13 +214,15 @@ def _selection_call(place: Any, update: Any, first: Any, second: Any, third: Any
         )  # fmt: skip
         update(layers, accepted, room.best_trial, room.picks, room.replaced[:count], *arguments[1])
         for m in range(len(shared.F)):
-            if len((feedback := _feedback_of(m, shared, room, count)).targets):
-                if m == 0:
-                    first(feedback, *arguments[2])
-                elif m == 1:
-                    second(feedback, *arguments[3])
-                else:
-                    third(feedback, *arguments[4])
+            feedback = _feedback_of(m, shared, room, count)
+            if not len(feedback.targets):
+                continue
+            if m == 0:
+                first(feedback, *arguments[2])
+            elif m == 1:
+                second(feedback, *arguments[3])
+            else:
+                third(feedback, *arguments[4])
         return count
 
     return composed(select)

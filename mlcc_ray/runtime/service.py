@@ -8,6 +8,7 @@ import numpy as np
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.lockstep import Lockstep
 from mlcc_ray.core.snapshot import Snapshot
 from mlcc_ray.core.summary import MANY_FAILURES, Summary
 from mlcc_ray.runtime.outage import RETRIAL, OutageGuard
@@ -27,12 +28,15 @@ class CoordinatorService:
     def __init__(self, coordinator: Coordinator) -> None:
         self.coordinator = coordinator
         self.guard = OutageGuard()
+        self.lockstep = Lockstep(coordinator)
         self.unsent: Ints | None = None
         """The points that were out when the run was resumed, until the loop has them. None before its first request."""
         self.reported = (0, 0)
 
     def call(self, results: Sequence[Evaluated], method: str | None, *args: Any) -> Any:
         """Take the results that have come in, and then call a method. One result's error loses none of the others."""
+        if self.lockstep.out is not None and self.lockstep.settle(results[0] if len(results) == 1 else None):
+            results = ()
         for index, evaluated in enumerate(results):
             try:
                 self.guard.resolve(self.coordinator, evaluated)
@@ -55,6 +59,8 @@ class CoordinatorService:
         if len(unsent):
             ids = unsent[:count]
             self.unsent = unsent[len(ids) :]
+        elif count is None and guard.state is None and (issued := self.lockstep.issue()) is not None:
+            return issued
         else:
             ids = guard.issue(run, count)
         return ids, run.points(ids)
