@@ -17,7 +17,6 @@ from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.kernels import (
     DONOR_ROWS,
     NO_ELITE,
-    Call,
     KernelAssignment,
     KernelFeedback,
     KernelLayer,
@@ -26,7 +25,9 @@ from mlcc_ray.core.kernels import (
     KernelView,
     room_for_draws,
 )
+from mlcc_ray.core.layer import Layer
 from mlcc_ray.core.population import FEW, Population, count_places, exchange, rank
+from mlcc_ray.core.protocols import Assignment, Survival
 from mlcc_ray.core.selection import compare
 from mlcc_ray.core.trials import Trials
 
@@ -35,27 +36,33 @@ MOST_COORDINATES = 100_000
 """With more numbers in the population, the calls from Python take no noticeable share of the time."""
 
 
-def can_fuse(layers: Sequence[Any], assignment: Any, survival: Any, coordinates: int) -> bool:
-    """A layer that draws from its generator must be alone, as only then is the number of its targets known before."""
-    return (
-        len(layers) <= MOST_LAYERS
-        and coordinates <= MOST_COORDINATES
-        and isinstance(assignment, KernelAssignment)
-        and isinstance(survival, KernelSurvival)
-        and all(isinstance(layer, KernelLayer) and is_built_in(layer) for layer in layers)
-        and (len(layers) == 1 or not any(map(_draws, layers)))
-    )
+def fusible_share(layers: Sequence[Layer], assignment: Assignment, survival: Survival, coordinates: int) -> float:
+    """The share of its budget below which a search with these built-in rules can be fused. It may be 0.
+
+    A layer that draws from its generator must work alone, as only then is the number of its targets known before.
+    """
+    if not (isinstance(assignment, KernelAssignment) and isinstance(survival, KernelSurvival)):
+        return 0.0
+    places, share = assignment.kernel_span()
+    working = [layers[m] for m in places]
+    fit = all(isinstance(one, KernelLayer) and is_built_in(one) and not (_draws(one) and places[1:]) for one in working)
+    return share if fit and len(layers) <= MOST_LAYERS and coordinates <= MOST_COORDINATES else 0.0
 
 
 def _draws(layer: KernelLayer) -> bool:
     return type(layer).draw is not KernelLayer.draw
 
 
+class Members(NamedTuple):
+    population: Floats
+    values: Floats
+    order: Ints
+    ranks: Ints
+
+
 class Shared(NamedTuple):
     """What the first call leaves for the second."""
 
-    population: Floats
-    values: Floats
     targets: Ints
     starts: Ints
     """The first trial of each layer, and then the number of all trials."""
@@ -67,8 +74,6 @@ class Shared(NamedTuple):
 class ProposalRoom(NamedTuple):
     """The further arrays of the first call."""
 
-    order: Ints
-    ranks: Ints
     lower: Floats
     upper: Floats
     table: Ints
@@ -97,63 +102,72 @@ class SelectionRoom(NamedTuple):
 
 
 class FusedGenerations:
-    """Runs the generations of one search for as long as its population keeps its size."""
+    """Runs generations of one search. Its arrays suit the population's first size, and so every later one."""
 
-    def __init__(
-        self, layers: list[KernelLayer], assignment: Any, survival: Any, members: Population, wins: Ints
-    ) -> None:
-        self.layers, self.assignment, self.accept_ties = layers, assignment, survival.accept_ties
-        (size, dim), count, setup = members.points.shape, len(layers), layers[0].setup
-        self.shape = count * size, dim
-        self.shared = Shared(
-            members.points, members.values, _ints(count * size), _ints(MOST_LAYERS + 1), *np.empty((2, count, size))
-        )
+    def __init__(self, layers: list[Any], assignment: Any, survival: Any, population: Population, wins: Ints) -> None:
+        self.layers, self.assignment, self.survival = layers, assignment, survival
+        places, setup = assignment.kernel_span()[0], layers[0].setup
+        self.working = [layers[m] if m in places else _Idle for m in range(MOST_LAYERS)]
+        self.drawing = layers[places[0]] if _draws(layers[places[0]]) else None
+        (size, dim), count = population.points.shape, len(layers)
+        self.shape = most, _ = len(places) * size, dim
+        self.shared = Shared(_ints(most), _ints(MOST_LAYERS + 1), np.empty((count, size)), np.empty((count, size)))
         self.proposal_room = ProposalRoom(
-            _ints(size), _ints(size), setup.lower.copy(), setup.upper.copy(), _ints(count, size + 1), _ints(count),
-            _ints(DONOR_ROWS, size), room_for_draws(members.points),
+            setup.lower.copy(), setup.upper.copy(), _ints(count, size + 1), _ints(count), _ints(DONOR_ROWS, size),
+            room_for_draws(population.points),
         )  # fmt: skip
         self.selection_room = SelectionRoom(
-            np.empty(count * size, bool), np.empty(count * size), _ints(size), _ints(size), _ints(size), wins,
+            np.empty(most, bool), np.empty(most), _ints(size), _ints(size), _ints(size), wins,
             _ints(size), np.empty((size, dim)), np.empty((size, dim)), np.empty(size), np.empty(size),
         )  # fmt: skip
-        self.draws, self.placing = _draws(layers[0]), survival.placing()
+        self.members = Members(population.points, population.values, _ints(size), _ints(size))
         self.trials: Trials | None = None
         """The latest that were proposed."""
-        self._bind()
+        proposing, selecting = self._bind()
+        self.proposal_call, self.selection_call = _proposal_call(*proposing), _selection_call(*selecting)
 
-    def _bind(self) -> None:
-        """Ask the parts for their kernels and arguments."""
-        absent: list[Call] = [(_absent, ())] * (MOST_LAYERS - len(self.layers))
-        proposing = [self.assignment.dealing(), *(layer.proposing() for layer in self.layers), *absent]
-        selecting = [self.placing, self.assignment.updating(), *(layer.learning() for layer in self.layers), *absent]
-        kernels, self.proposal_arguments = zip(*proposing, strict=True)
-        self.proposal_call = _proposal_call(*kernels)
-        kernels, self.selection_arguments = zip(*selecting, strict=True)
-        self.selection_call = _selection_call(*kernels)
+    def _bind(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        """Ask the parts for the arguments of their kernels. Returns the kernels of each call."""
+        (first, second, third), assignment = self.working, self.assignment
+        proposing = assignment.dealing(), first.proposing(), second.proposing(), third.proposing()
+        learning = assignment.updating(), first.learning(), second.learning(), third.learning()
+        proposal_kernels, self.proposal_arguments = zip(*proposing, strict=True)
+        selection_kernels, self.selection_arguments = zip(self.survival.placing(), *learning, strict=True)
+        return proposal_kernels, selection_kernels
 
     def propose(self, generation: int, progress: float, elite: Population | None) -> Trials:
-        shared, room = self.shared, self.proposal_room
-        if len(shared.values) > FEW:
-            room.order[:], room.ranks[:] = rank(shared.values)
-        if self.draws:
-            self.layers[0].draw(len(shared.values), progress)
+        members = self.members
+        if len(members.values) > FEW:
+            members.order[:], members.ranks[:] = rank(members.values)
+        if self.drawing is not None:
+            self.drawing.draw(len(members.values), progress)
             self._bind()
         points, layers = np.empty(self.shape), np.empty(self.shape[0], np.int64)  # The results keep these two.
         total, *counts = self.proposal_call(
-            shared, room, points, layers, NO_ELITE if elite is None else (elite.points, elite.values), generation,
-            progress, self.assignment.draw(room.order), self.proposal_arguments,
+            members, NO_ELITE if elite is None else (elite.points, elite.values), generation, progress,
+            self.shared, self.proposal_room, points, layers,
+            self.assignment.draw(members.order), self.proposal_arguments,
         )  # fmt: skip
-        targets = shared.targets[:total]
+        targets = self.shared.targets[:total]
         self.trials = Trials(generation, points[:total], targets, targets, layers[:total], counts[: len(self.layers)])
         return self.trials
 
     def select(self, trials: Trials, values: Floats) -> Ints:
         """Let the latest trials meet the members, and teach all parts. Returns the trials that survive."""
-        room = self.selection_room
         count = self.selection_call(
-            self.shared, room, trials.points, trials.layers, values, self.accept_ties, self.selection_arguments
-        )
-        return room.picks[:count]
+            self.members, self.shared, self.selection_room, trials.points, trials.layers, values,
+            self.survival.accept_ties, self.selection_arguments,
+        )  # fmt: skip
+        return self.selection_room.picks[:count]
+
+    def keep(self, population: Population, survivors: Ints) -> None:
+        """Follow a population that has shrunk to these rows."""
+        for layer in self.layers:
+            layer.keep(survivors)
+        size, old = len(survivors), self.members
+        self.members = Members(population.points, population.values, old.order[:size], old.ranks[:size])
+        if self.drawing is None:
+            self._bind()
 
     def update_layers(self) -> None:
         """Give each layer the F and CR of its latest trials. All its other state is always up to date."""
@@ -163,6 +177,12 @@ class FusedGenerations:
                 layer.F, layer.CR = F[:length].copy(), CR[:length].copy()
 
 
+class _Idle:
+    """Stands for a layer that gets no targets, or that the algorithm does not have."""
+
+    proposing = learning = staticmethod(lambda: (_do_nothing, ()))
+
+
 def _ints(*shape: int) -> Ints:
     return np.zeros(shape, np.int64)
 
@@ -170,17 +190,15 @@ def _ints(*shape: int) -> Ints:
 @functools.cache
 def _proposal_call(deal: Any, first: Any, second: Any, third: Any) -> Callable[..., tuple[int, ...]]:
     def propose(
-        shared: Shared, room: ProposalRoom, points: Floats, layers: Ints, elite: tuple[Floats, Floats],
-        generation: int, progress: float, drawn: Any, arguments: Any,
+        members: Members, elite: tuple[Floats, Floats], generation: int, progress: float, shared: Shared,
+        room: ProposalRoom, points: Floats, layers: Ints, drawn: Any, arguments: Any,
     ) -> tuple[int, ...]:  # fmt: skip
-        if len(shared.values) <= FEW:
-            count_places(shared.values, room.order, room.ranks)
+        x, values, order, ranks = members
+        if len(values) <= FEW:
+            count_places(values, order, ranks)
         deal(*((room.table,) + drawn + arguments[0]))
         _line_up(shared, room, layers)
-        view = KernelView(
-            shared.population, shared.values, room.order, room.ranks, elite[0], elite[1], room.lower, room.upper,
-            generation, progress,
-        )  # fmt: skip
+        view = KernelView(x, values, order, ranks, elite[0], elite[1], room.lower, room.upper, generation, progress)
         starts = shared.starts
         for m in range(len(room.table)):
             trials = _trials_of(m, shared, room, points)
@@ -200,19 +218,20 @@ def _proposal_call(deal: Any, first: Any, second: Any, third: Any) -> Callable[.
 @functools.cache
 def _selection_call(place: Any, update: Any, first: Any, second: Any, third: Any) -> Callable[..., int]:
     def select(
-        shared: Shared, room: SelectionRoom, points: Floats, layers: Ints, values: Floats, accept_ties: bool,
-        arguments: Any,
+        members: Members, shared: Shared, room: SelectionRoom, points: Floats, layers: Ints, values: Floats,
+        accept_ties: bool, arguments: Any,
     ) -> int:  # fmt: skip
-        targets, accepted = shared.targets, room.accepted[: len(values)]
+        targets, accepted, size = shared.targets, room.accepted[: len(values)], len(members.values)
         champions = compare(
-            shared.values, values, targets, targets, accept_ties, accepted, room.gains, room.best_trial, room.champions
+            members.values, values, targets, targets, accept_ties, accepted, room.gains, room.best_trial, room.champions
         )
-        count: int = place(targets, accepted, room.champions[:champions], room.picks, room.replaced, *arguments[0])
+        rows = room.replaced[:size]
+        count: int = place(targets, accepted, room.champions[:champions], room.picks, rows, *arguments[0])
         exchange(
-            shared.population, shared.values, points, values, layers, values, room.gains, room.picks, room.wins,
-            room.replaced[:count], room.parents, room.winners, room.winner_values, room.improvements,
+            members.population, members.values, points, values, layers, values, room.gains, room.picks, room.wins,
+            rows[:count], room.parents, room.winners, room.winner_values, room.improvements,
         )  # fmt: skip
-        update(layers, accepted, room.best_trial, room.picks, room.replaced[:count], *arguments[1])
+        update(layers, accepted, room.best_trial, room.picks, rows[:count], *arguments[1])
         for m in range(len(shared.F)):
             feedback = _feedback_of(m, shared, room, count)
             if not len(feedback.targets):
@@ -229,8 +248,8 @@ def _selection_call(place: Any, update: Any, first: Any, second: Any, third: Any
 
 
 @inner
-def _absent(first: Any, second: Any = None) -> None:
-    """Stands for the kernels of a layer that the algorithm does not have."""
+def _do_nothing(first: Any, second: Any = None) -> None:
+    pass
 
 
 @inner

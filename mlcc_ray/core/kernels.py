@@ -4,13 +4,15 @@ Such a part names each of its kernels together with its own state and options, a
 calls one at a time, and `mlcc_ray.core.fused` makes the same calls from compiled code.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mlcc_ray._support.jit import inner
 from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.layer import Feedback, Layer, View
 from mlcc_ray.core.protocols import Assignment, Survival
@@ -141,26 +143,26 @@ class KernelLayer(Layer):
 class KernelAssignment(Assignment):
     """An assignment that deals the members in one kernel, and learns in another."""
 
+    def kernel_span(self) -> tuple[Sequence[int], float]:
+        """The layers that the kernel may give targets, and the share of the budget below which it does the dealing."""
+        return range(self.layers), math.inf
+
     def draw(self, order: Ints) -> tuple[Any, ...]:
         """Draw what the next deal needs from ``self.rng``. It may pass ``order`` on, but not read its entries."""
-        raise NotImplementedError
+        return (order,)
 
     def dealing(self) -> Call:
-        """``kernel(table, *drawn, *arguments)`` fills row m with layer m's targets and, last, their number."""
+        """``kernel(table, *drawn, *arguments)`` fills row m with layer m's targets, and ends it with their number."""
         raise NotImplementedError
 
     def updating(self) -> Call:
         """``kernel(layers, accepted, best_trial, winners, rows, *arguments)`` learns from a contest."""
-        raise NotImplementedError
+        return _learn_nothing, ()
 
-    def assign(self, view: View) -> list[Ints]:
-        size, (kernel, arguments) = len(view.order), self.dealing()
-        kernel(table := np.empty((self.layers, size + 1), np.int64), *self.draw(view.order), *arguments)
-        return [table[m, : table.item(m, size)] for m in range(self.layers)]
 
-    def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
-        kernel, arguments = self.updating()
-        kernel(contest.layers, contest.accepted, contest.best_trial, winners, rows, *arguments)
+@inner
+def _learn_nothing(layers: Ints, accepted: Bools, best_trial: Ints, winners: Ints, rows: Ints) -> None:
+    pass
 
 
 @dataclass

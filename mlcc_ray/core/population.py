@@ -53,8 +53,9 @@ class Population(Stateful):
         return told
 
     def merged_by_value(self, others: "Population", picks: Ints, count: int) -> "Population":
-        """The lowest ``count`` among these members, which are in order, and a few ``picks`` of the others."""
+        """The lowest ``count`` among these members, which are in order, and some ``picks`` of the others."""
         points, values = np.empty((count, self.points.shape[1])), np.empty(count)
+        picks = picks[rank(others.values[picks])[0]] if len(picks) > FEW else picks
         room = np.empty((3, len(picks)), np.int64)
         _merge(self.points, self.values, others.points, others.values, picks, room, points, values)
         return Population(points, values, None)
@@ -118,11 +119,15 @@ def _merge(
     old: Floats, old_values: Floats, new: Floats, new_values: Floats, picks: Ints, room: Ints, points: Floats,
     values: Floats,
 ) -> None:  # fmt: skip
-    """Fill ``points`` and ``values`` from the sorted old rows and the picked new ones. Ties go to the earlier."""
+    """Fill ``points`` and ``values`` from the sorted old rows and the picked new ones. Ties go to the earlier.
+
+    More than `FEW` picks must be in order already.
+    """
     picked, order = room[0].view(np.float64), room[1]
     for k in range(len(picks)):
-        picked[k] = new_values[picks[k]]
-    count_places(picked, order, room[2])
+        picked[k], order[k] = new_values[picks[k]], k
+    if len(picks) <= FEW:
+        count_places(picked, order, room[2])
     a = b = 0
     for row in range(len(values)):
         if b < len(order) and picked[order[b]] < old_values[a]:

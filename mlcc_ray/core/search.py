@@ -10,7 +10,7 @@ from mlcc_ray._support.checks import whole_number
 from mlcc_ray._support.state import Stateful, is_built_in, note_start
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core import guards
-from mlcc_ray.core.fused import FusedGenerations, can_fuse
+from mlcc_ray.core.fused import FusedGenerations, fusible_share
 from mlcc_ray.core.layer import Feedback, Setup, View
 from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.plan import Stage, Subspace
@@ -39,7 +39,7 @@ class Search(Stateful):
     """
     rebuilt = (
         "team", "stage", "record", "setup", "first_seed", "trusted", "least", "readers", "shrinks", "wins", "survivors",
-        "fusible", "fused",
+        "fused_share", "fused",
     )  # fmt: skip
 
     def __init__(self, settings: Settings, stage: Stage, number: int, team: Team, record: Record) -> None:
@@ -63,8 +63,10 @@ class Search(Stateful):
             note_start(rule)
         team.call("start", [(one, self.setup, own) for one, own in zip(layers, layer_seeds, strict=True)])
 
-        usual = self.trusted and isinstance(team, InlineTeam) and not settings.trace
-        self.fusible = usual and can_fuse(layers, self.assignment, self.survival, stage.size * len(self.setup.lower))
+        self.fused_share = 0.0
+        """The share of the budget below which generations can be fused."""
+        if self.trusted and isinstance(team, InlineTeam) and not settings.trace:
+            self.fused_share = fusible_share(layers, self.assignment, self.survival, stage.size * len(self.setup.lower))
         self.fused: FusedGenerations | None = None
         """Runs the generations while nothing calls for the general path."""
 
@@ -112,10 +114,10 @@ class Search(Stateful):
 
     def next_trials(self, awaited: Ints | None) -> Trials | None:
         """Every layer's trials, or None if no layer has any more. ``awaited`` is as in `View`."""
-        if self.fusible and awaited is None and self.population.violations is None and (fused := self._fuse()):
+        progress, is_usual = self.spent / self.budget, awaited is None and self.population.violations is None
+        if progress < self.fused_share and is_usual and (fused := self.fused or self._fuse()):
             self.generation += 1
-            elite = self.elite if self.survival.loses_members else None
-            return fused.propose(self.generation, self.spent / self.budget, elite)
+            return fused.propose(self.generation, progress, self.elite if self.survival.loses_members else None)
         self._unfuse()
         view = self._view(awaited)
         while True:
@@ -133,11 +135,11 @@ class Search(Stateful):
                 return None
 
     def _fuse(self) -> FusedGenerations | None:
-        if self.fused is None:
-            seats = cast(InlineTeam, self.team).seats
-            if all(seat.lesson is None for seat in seats):
-                layers: list[Any] = [seat.layer for seat in seats]
-                self.fused = FusedGenerations(layers, self.assignment, self.survival, self.population, self.wins)
+        """A layer that has yet to learn a lesson gets it on the general path."""
+        seats = cast(InlineTeam, self.team).seats
+        if all(seat.lesson is None for seat in seats):
+            layers = [seat.layer for seat in seats]
+            self.fused = FusedGenerations(layers, self.assignment, self.survival, self.population, self.wins)
         return self.fused
 
     def _unfuse(self) -> None:
@@ -207,9 +209,7 @@ class Search(Stateful):
         if (fused := self.fused) is not None and fused.trials is trials and results.violations is None and not is_last:
             self._resize(results, fused.select(trials, results.values))
             if self.survivors is not None:
-                self._unfuse()
-                for layer in fused.layers:
-                    layer.keep(self.survivors)
+                fused.keep(self.population, self.survivors)
             return
         self._unfuse()
         old, new = self._scores_beside(results)

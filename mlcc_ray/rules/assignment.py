@@ -1,16 +1,18 @@
 """Which layer works on which member."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mlcc_ray._support.checks import one_of, real_number, whole_number
-from mlcc_ray._support.jit import loop
+from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Bools, Ints
 from mlcc_ray.core.kernels import Call, KernelAssignment
 from mlcc_ray.core.layer import Setup, View
 from mlcc_ray.core.protocols import Assignment
+from mlcc_ray.core.selection import Contest
 from mlcc_ray.core.stream import Stream, below, new_stream
 
 
@@ -55,6 +57,15 @@ class IPLS(KernelAssignment):
         self.served = np.zeros(size, dtype=bool)
         self.draws: list[float] = []
         """The generator's next uniform numbers, last first."""
+
+    def assign(self, view: View) -> list[Ints]:
+        table, (deal, arguments) = np.empty((self.layers, len(view.order) + 1), np.int64), self.dealing()
+        deal(table, *self.draw(view.order), *arguments)
+        return [table[m, : table.item(m, -1)] for m in range(self.layers)]
+
+    def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
+        move, arguments = self.updating()
+        move(contest.layers, contest.accepted, contest.best_trial, winners, rows, *arguments)
 
     def draw(self, order: Ints) -> tuple[Ints, int, int]:
         """Return the order in which RAB serves members, how many it serves, and the rows that take part."""
@@ -104,7 +115,7 @@ def _deal(table: Ints, order: Ints, top: int, scope: int, served: Bools, prefere
         for i in range(size):
             table[m, count] = i
             count += served[i] | ((preferences[i] if i < scope else 0) == m)  # Lines 6 and 19
-        table[m, size] = count
+        table[m, -1] = count
 
 
 @loop
@@ -128,7 +139,7 @@ def _move_preferences(
 
 
 @dataclass
-class Reinforce(Assignment):
+class Reinforce(KernelAssignment):
     """The last layer takes a random share of the members from some point on; the others divide the rest."""
 
     share: float = 0.5
@@ -149,6 +160,21 @@ class Reinforce(Assignment):
         if others == 1:
             return [members[taken:], members[:taken]]
         return [*(members[taken + m :: others].copy() for m in range(others)), members[:taken]]
+
+    def kernel_span(self) -> tuple[Sequence[int], float]:
+        """Of two layers, the first has all members until the second joins."""
+        return [0], self.after if self.layers == 2 else 0.0
+
+    def dealing(self) -> Call:
+        return _deal_all, (self.kernel_span()[0][0],)
+
+
+@inner
+def _deal_all(table: Ints, order: Ints, layer: int) -> None:
+    for i in range(len(order)):
+        table[layer, i] = i
+    for m in range(len(table)):
+        table[m, -1] = len(order) if m == layer else 0
 
 
 @dataclass
