@@ -1,5 +1,6 @@
 """Assignments that leave some layers of ``auto`` idle. The race has a module of its own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,3 +42,6 @@ class ReinforcePair(Reinforce):
         targets = [NO_TARGETS] * self.all_layers
         targets[self.leading], targets[self.joining] = super().assign(view)
         return targets
+
+    def kernel_span(self) -> tuple[Sequence[int], float]:
+        return [self.leading], self.after
