@@ -11,7 +11,7 @@ import numpy as np
 from mlcc_ray._support.jit import loop
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.population import FEW, Population, rank
+from mlcc_ray.core.population import Population, rank
 
 STARTING_QUANTILE = 0.2
 CAPPING_QUANTILE = 0.8
@@ -58,7 +58,7 @@ class Ranking(Stateful):
 
     def merge(self, leaders: Population, others: Population, picks: Ints, count: int) -> Population:
         """The best ``count`` among ``leaders``, which are in order, and the ``picks`` of the others."""
-        if leaders.violations is not None or len(picks) > FEW or count > len(leaders.values):
+        if leaders.violations is not None or count > len(leaders.values):
             return self.leaders(leaders.joined(others.subset(picks)), count)
         return leaders.merged_by_value(others, picks, count)
 
