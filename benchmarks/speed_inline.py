@@ -2,6 +2,7 @@
 
 import functools
 import time
+from unittest import mock
 
 import minionpy
 import numpy as np
@@ -10,6 +11,7 @@ from peers import on_lists
 from scipy.optimize import differential_evolution
 
 import mlcc_ray
+from mlcc_ray.core import fused
 from mlcc_ray.presets import PRESETS
 from mlcc_ray.problems import cec2014
 
@@ -54,11 +56,11 @@ def scipy_de(func, budget, **mode):
     differential_evolution(func, BOX, popsize=SIZE // DIM, maxiter=generations, tol=0, atol=-1, polish=False, **mode)
 
 
-def scipy_vectorised():
+def scipy_vectorised(budget=BUDGET):
     def optimise(func):
-        scipy_de(lambda columns: func(columns.T), BUDGET, vectorized=True, updating="deferred")
+        scipy_de(lambda columns: func(columns.T), budget, vectorized=True, updating="deferred")
 
-    return per_evaluation(optimise, sphere, BUDGET)
+    return per_evaluation(optimise, sphere, budget)
 
 
 def minion_lshade():
@@ -74,13 +76,45 @@ def mean_of(count, measure):
     return lambda: np.mean([measure() for _ in range(count)])
 
 
-def beside_scipy():
-    auto = mean_of(3, ours(algorithm="auto", size=None))
-    yield "Sphere: SciPy's vectorised DE / auto", ">= 4", PER_EVAL, scipy_vectorised, auto
-    yield "Sphere: SciPy's vectorised DE / mlcc-si", ">= 15", PER_EVAL, scipy_vectorised, mean_of(10, ours())
+def beside_the_peers():
+    auto = mean_of(7, ours(algorithm="auto", size=None))
+    yield "Sphere: SciPy's vectorised DE / mlcc-si", ">= 20", PER_EVAL, scipy_vectorised, mean_of(20, ours())
+    for function in (1, 9):
+        theirs, own = functools.partial(pygmo_sade, function, BUDGET), mean_of(3, ours(cec2014(function, dim=DIM)))
+        yield f"CEC2014 F{function}: pygmo's sade / mlcc-si", ">= 2.5", PER_EVAL, theirs, own
+    yield "Sphere: SciPy's vectorised DE / auto", ">= 7", PER_EVAL, scipy_vectorised, auto
+
+
+def in_the_fused_calls():
+    """Microseconds per evaluation that a run spends in its two compiled calls."""
+    seconds = 0.0
+
+    def timed(call):
+        def measured(*arguments):
+            nonlocal seconds
+            start = time.perf_counter()
+            returned = call(*arguments)
+            seconds += time.perf_counter() - start
+            return returned
+
+        return measured
+
+    def timing(name):
+        compose = getattr(fused, name)
+        return mock.patch.object(fused, name, lambda *kernels: timed(compose(*kernels)))
+
+    measure = ours()
+    with timing("_proposal_call"), timing("_selection_call"):
+        measure()
+    return 1e6 * seconds / BUDGET
 
 
 def on_the_sphere():
+    for budget in (1_500, 15_000):
+        theirs = mean_of(BUDGET // budget // 10, functools.partial(scipy_vectorised, budget))
+        own = mean_of(BUDGET // budget, ours(budget=budget))
+        yield f"Sphere, {budget:,} evaluations: SciPy's vectorised DE / mlcc-si", "", PER_EVAL, theirs, own
+    yield "Sphere: mlcc-si / its two compiled calls", "", PER_EVAL, mean_of(5, ours()), mean_of(5, in_the_fused_calls)
     yield "Sphere: minionpy's L-SHADE / mlcc-si", ">= 5", PER_EVAL, minion_lshade, mean_of(10, ours())
 
 
@@ -94,15 +128,6 @@ def pygmo_sade(function, budget):
 
 
 def on_cec():
-    for function in (1, 9):
-        theirs = functools.partial(pygmo_sade, function, BUDGET)
-        yield (
-            f"CEC2014 F{function}: pygmo's sade / mlcc-si",
-            ">= 1.5",
-            PER_EVAL,
-            theirs,
-            ours(cec2014(function, dim=DIM)),
-        )
     runs = [ours(cec2014(function, dim=DIM), budget=15_000) for function in range(1, 31)]
     yield (
         "All 30, 15,000 evaluations each: pygmo's sade / mlcc-si", ">= 6", PER_EVAL,

@@ -11,7 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from speed_inline import BOX, DIM, beside_scipy, mean_of, sphere
+from speed_inline import BOX, DIM, beside_the_peers, mean_of, sphere
 
 import mlcc_ray
 from mlcc_ray.core.coordinator import Coordinator
@@ -76,7 +76,7 @@ def headline():
     default, inline = (f"import mlcc_ray; {TINY.format(backend)}" for backend in (None, "inline"))
     python(inline)
     yield "A tiny script: defaults / inline", "<= 1.5", "s", lambda: python(default)[0], lambda: python(inline)[0]
-    yield from beside_scipy()
+    yield from beside_the_peers()
     problem = cec2014(9, dim=DIM)
 
     def seconds(backend):
