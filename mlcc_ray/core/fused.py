@@ -109,6 +109,9 @@ class FusedGenerations:
         places, setup = assignment.kernel_span()[0], layers[0].setup
         self.working = [layers[m] if m in places else _Idle for m in range(MOST_LAYERS)]
         self.drawing = layers[places[0]] if _draws(layers[places[0]]) else None
+        keeps = {type(part).keep for part in (assignment, *(layers[m] for m in places))}
+        self.has_rows = not keeps <= {Assignment.keep, Layer.keep}
+        """Whether any working part holds something that shrinks with the population."""
         (size, dim), count = population.points.shape, len(layers)
         self.shape = most, _ = len(places) * size, dim
         self.shared = Shared(_ints(most), _ints(MOST_LAYERS + 1), np.empty((count, size)), np.empty((count, size)))
@@ -139,8 +142,7 @@ class FusedGenerations:
         members = self.members
         if len(members.values) > FEW:
             members.order[:], members.ranks[:] = rank(members.values)
-        if self.drawing is not None:
-            self.drawing.draw(len(members.values), progress)
+        if self.drawing is not None and self.drawing.draw(len(members.values), progress):
             self._bind()
         points, layers = np.empty(self.shape), np.empty(self.shape[0], np.int64)  # The results keep these two.
         total, *counts = self.proposal_call(
@@ -166,7 +168,7 @@ class FusedGenerations:
             layer.keep(survivors)
         size, old = len(survivors), self.members
         self.members = Members(population.points, population.values, old.order[:size], old.ranks[:size])
-        if self.drawing is None:
+        if self.has_rows:
             self._bind()
 
     def update_layers(self) -> None:

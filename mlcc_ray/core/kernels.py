@@ -19,7 +19,7 @@ from mlcc_ray.core.protocols import Assignment, Survival
 from mlcc_ray.core.selection import Contest
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
-"""A kernel and its last arguments. They hold until the population shrinks or the part's state is set."""
+"""A kernel and its last arguments. Only the part's ``draw``, ``keep`` and ``set_state`` may change them."""
 Number = TypeVar("Number", bool, int, float)
 
 DONOR_ROWS = 6
@@ -108,8 +108,9 @@ class KernelLayer(Layer):
         """``kernel(feedback, *arguments)`` adapts the layer to a `KernelFeedback`."""
         raise NotImplementedError
 
-    def draw(self, count: int, progress: float) -> None:
-        """Draw what the next ``count`` trials need from ``self.rng``. This may change the arguments of both calls."""
+    def draw(self, count: int, progress: float) -> bool:
+        """Draw what the next ``count`` trials need from ``self.rng``. Returns whether the calls' arguments changed."""
+        return False
 
     def propose(self, view: View, targets: Ints) -> Floats:
         count, setup = len(targets), self.setup

@@ -77,7 +77,7 @@ def _propose(view: KernelView, trials: KernelTrials, stream: Stream, stage: Stag
     superior = draw_cast(view, trials, stream, stage, printed)
     _by_rank(stream, trials.F, view.ranks, trials.donors[ORIGIN], again)
     _by_rank(stream, trials.CR, view.ranks, trials.targets, again)
-    make_trials(view, trials, stream, 0.1 * superior)
+    make_trials(view, trials, stream, superior)
 
 
 @loop
@@ -108,11 +108,11 @@ def draw_cast(view: KernelView, trials: KernelTrials, stream: Stream, stage: Sta
 
 
 @inner
-def make_trials(view: KernelView, trials: KernelTrials, stream: Stream, disturbance: float) -> None:
+def make_trials(view: KernelView, trials: KernelTrials, stream: Stream, superior: float) -> None:
     v, x, cast = trials.points, view.population, trials.donors
     for t in range(len(v)):
         copy_into(v[t], x[cast[R3, t]])
-    scatter(stream, v, disturbance, view.lower, view.upper)
+    scatter(stream, v, 0.1 * superior, view.lower, view.upper)
     two_differences(v, x, cast[ORIGIN], trials.F, cast[GUIDE], trials.F, cast[R2])
     cross_trials(stream, trials, x)
     redraw(stream, v, view.lower, view.upper)

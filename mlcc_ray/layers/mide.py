@@ -63,7 +63,7 @@ def _propose(
     view = _within_scope(whole, trials.targets, room[0], room[1])
     superior = draw_cast(view, trials, stream, stage, printed)
     draw_from_slots(stream, slots, trials.F, trials.CR)
-    make_trials(view, trials, stream, 0.1 * superior)
+    make_trials(view, trials, stream, superior)
 
 
 @inner

@@ -45,8 +45,9 @@ class RDEx(LSRTDE):
         super().start(setup, rng)
         self.ordered_rate = USUAL_ORDERED_RATE
 
-    def draw(self, count: int, progress: float) -> None:
+    def draw(self, count: int, progress: float) -> bool:
         self.ordered = self.rng.random(count) < self.ordered_rate if progress >= ORDERED_FROM else None
+        return self.ordered is not None
 
     def proposing(self) -> Call:
         return _propose, (*super().proposing()[1], self._ordered(), float(self.perturbation))

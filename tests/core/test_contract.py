@@ -1,12 +1,15 @@
 """What every preset promises, and every mix of layers."""
 
+import itertools
+
 import numpy as np
 import pytest
-from asktell import assert_same_result, drive, sphere
+from asktell import assert_same_result, drive, rastrigin, sphere
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlcc_ray import MLCC, Layer, Optimizer, layers, rules
+from mlcc_ray import MLCC, Layer, Optimizer, layers, rules, run
+from mlcc_ray.core import fused, lockstep
 from mlcc_ray.presets import PRESETS
 
 LAYERS = [kind for kind in map(vars(layers).get, layers.__all__) if issubclass(kind, Layer) and kind is not Layer]
@@ -107,6 +110,54 @@ def test_reloading_at_every_step_changes_no_bit(algorithm, tmp_path):
         stepped = Optimizer.load(tmp_path / "run")
         stepped.tell(sphere(points))
     assert_same_result(whole.result(), stepped.result())
+
+
+def take_the_general_path(patch):
+    patch.setattr(fused, "MOST_COORDINATES", 0)
+    patch.setattr(lockstep.Lockstep, "issue", lambda self: None)
+
+
+def rough(points):
+    """It has failures and ties."""
+    return np.where(points[:, 0] > 4, np.nan, rastrigin(points).round(2))
+
+
+def plain(state):
+    """A state as nested lists, with its numbers' types and bits, and without what differs between any two runs."""
+    if isinstance(state, dict):
+        return [(name, plain(value)) for name, value in state.items() if name not in ("token", "seconds")]
+    if isinstance(state, list | tuple):
+        return [*map(plain, state)]
+    if isinstance(state, np.ndarray):
+        return state.dtype, state.shape, state.tobytes()
+    return state.bit_generator.state if isinstance(state, np.random.Generator) else repr(state)
+
+
+@pytest.mark.parametrize("size", [20, 170])  # Above 160 members, the ranking leaves the compiled call.
+def test_the_fused_and_the_general_path_give_the_same_bits_and_the_same_state(algorithm, size, monkeypatch, tmp_path):
+    def states():
+        path = tmp_path / f"{next(numbers)}.ckpt"
+        options = {"max_evals": 12 * size + 7, "population_size": size, "seed": 3, "checkpoint": path}
+        result = run(rough, [(-5, 5)] * 3, algorithm, vectorized=True, backend="inline", progress=False, **options)
+        return plain(dict(result, moves=None)), plain(Optimizer.load(path)._coordinator.get_state())
+
+    numbers = itertools.count()
+    quick = states()
+    take_the_general_path(monkeypatch)
+    assert states() == quick
+
+
+def test_a_checkpoint_passes_between_the_fused_and_the_general_path(algorithm, monkeypatch, tmp_path):
+    whole, stepped = (Optimizer(BOUNDS, algorithm, max_evals=400, population_size=16, seed=5) for _ in range(2))
+    for turn in itertools.takewhile(lambda _: not whole.done, itertools.count()):
+        drive(whole, rough, batches=3)
+        with monkeypatch.context() as patch:
+            if turn % 2:
+                take_the_general_path(patch)
+            stepped.save(tmp_path / "run")
+            drive(stepped := Optimizer.load(tmp_path / "run"), rough, batches=3)
+    assert_same_result(whole.result(), stepped.result())
+    assert plain(whole._coordinator.search.get_state()) == plain(stepped._coordinator.search.get_state())
 
 
 def test_equal_sizes_start_from_the_same_population(algorithm):

@@ -14,8 +14,11 @@ from layer_support import (
     trials_for,
     within_unit,
 )
+from numba import njit
 
-from mlcc_ray.layers import IDE, MIDE
+from mlcc_ray.layers import IDE, MIDE, ide
+
+cast_drawn, trials_made = njit(ide.draw_cast.py_func), njit(ide.make_trials.py_func)  # For calls from Python.
 
 
 class Steady(IDE):
@@ -23,9 +26,14 @@ class Steady(IDE):
 
     factor = 0.3719
 
-    def parameters(self, view, origins, targets):
-        self.origins = origins.copy()
-        return np.full(len(targets), self.factor), np.ones(len(targets))
+    def proposing(self):
+        return steady_trials, (self.stream, self.stage(), self.operator == "printed", self.factor, self)
+
+
+def steady_trials(view, trials, stream, stage, printed, factor, layer):
+    superior = cast_drawn(view, trials, stream, stage, printed)
+    layer.origins, trials.F[:], trials.CR[:] = trials.donors[ide.ORIGIN].copy(), factor, 1
+    trials_made(view, trials, stream, superior)
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])

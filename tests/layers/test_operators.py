@@ -5,11 +5,10 @@ import pytest
 from scipy import stats
 
 from mlcc_ray.core.stream import new_stream
-from mlcc_ray.layers.lshade import TerminalHistory
 from mlcc_ray.layers.shared import operators
 from mlcc_ray.layers.shared.archive import Archive
 from mlcc_ray.layers.shared.donors import distinct_donors, pbest_donors
-from mlcc_ray.layers.shared.parameters import TERMINAL, RunningMeans, SuccessHistory
+from mlcc_ray.layers.shared.parameters import TERMINAL, RunningMeans, SuccessHistory, draw_from_slots, remember_means
 
 X = np.array([[0.0, 0.0], [1.0, 2.0], [4.0, 8.0], [-2.0, 6.0]])
 LOWER, UPPER = np.array([-10.0, -10.0]), np.array([10.0, 10.0])
@@ -109,23 +108,28 @@ def test_a_full_archive_always_takes_a_point_unless_it_is_pooled(stream, pooled,
 F, CR, GAINS = np.array([0.5, 1.0, 0.9]), np.array([0.2, 0.6, 0.9]), np.array([1.0, 3.0, 0.0])
 
 
+def drawn(stream, memory, count):
+    draw_from_slots(stream, memory.slots, *(both := np.empty((2, count))))
+    return both
+
+
 @pytest.mark.parametrize("unit", [1e-300, 1, 1e300])
 def test_history_stores_weighted_means_and_advances_only_on_success(unit):
     memory = SuccessHistory(2, 0.7, 0.5)
-    memory.learn(F, CR, np.zeros(3))
-    memory.learn(F, CR, GAINS * unit)
+    remember_means(memory.arrays(), F, CR, np.zeros(3), False)
+    remember_means(memory.arrays(), F, CR, GAINS * unit, False)
     assert memory.slots.ravel() == pytest.approx([3.25 / 3.5, 0.5, 0.7, 0.5])
     assert memory.next == 1
 
 
 def test_a_terminal_slot_gives_zero_for_good(stream):
-    memory = TerminalHistory(1, 0.7, 0.5)
-    memory.learn(F, CR, GAINS)
+    memory = SuccessHistory(1, 0.7, 0.5)
+    remember_means(memory.arrays(), F, CR, GAINS, True)
     assert memory.slots[0, 1] == pytest.approx(1.12 / 2.0)
-    memory.learn(F, 0 * CR, GAINS)
-    memory.learn(F, CR, GAINS)
+    remember_means(memory.arrays(), F, 0 * CR, GAINS, True)
+    remember_means(memory.arrays(), F, CR, GAINS, True)
     assert memory.slots[0, 1] == TERMINAL
-    assert not memory.draw(stream, 50)[1].any()
+    assert not drawn(stream, memory, 50)[1].any()
 
 
 def test_running_means_move_a_tenth_of_the_way_and_ignore_the_size_of_gains():
@@ -135,7 +139,7 @@ def test_running_means_move_a_tenth_of_the_way_and_ignore_the_size_of_gains():
 
 
 def test_F_is_cauchy_and_CR_is_normal_around_their_centres(stream):
-    F, CR = SuccessHistory(1, 0.6, 0.5).draw(stream, 20_000)
+    F, CR = drawn(stream, SuccessHistory(1, 0.6, 0.5), 20_000)
     cauchy = stats.cauchy(0.6, 0.1)
     assert F.min() > 0
     assert (F == 1).mean() == pytest.approx(cauchy.sf(1) / cauchy.sf(0), abs=0.01)

@@ -96,10 +96,21 @@ def _inside(point: Floats, lower: Floats, upper: Floats) -> bool:
     return outside == 0
 
 
+@inner
+def _rows_to_check(v: Floats, lower: Floats, upper: Floats) -> int:
+    """All rows, or none if every number lies within the bounds of all variables. One long loop is the quickest."""
+    low, high, outside = -np.inf, np.inf, 0
+    for j in range(len(lower)):
+        low, high = max(low, lower[j]), min(high, upper[j])
+    for k in range(v.size):
+        outside += not ((v.flat[k] >= low) & (v.flat[k] <= high))
+    return len(v) if outside else 0
+
+
 @loop
 def midpoint(v: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) -> None:
     """Put a coordinate that crossed a bound halfway between that bound and the target's."""
-    for t in range(len(v)):
+    for t in range(_rows_to_check(v, lower, upper)):
         if not _inside(v[t], lower, upper):
             for j in range(len(lower)):
                 if v[t, j] > upper[j]:
@@ -111,7 +122,7 @@ def midpoint(v: Floats, x: Floats, targets: Ints, lower: Floats, upper: Floats) 
 @loop
 def reflect(v: Floats, lower: Floats, upper: Floats) -> None:
     """Mirror a coordinate in the bound that it crossed, but not beyond the other one."""
-    for t in range(len(v)):
+    for t in range(_rows_to_check(v, lower, upper)):
         if not _inside(v[t], lower, upper):
             for j in range(len(lower)):
                 if v[t, j] < lower[j]:
@@ -128,7 +139,7 @@ def _anywhere(stream: Stream, lower: float, upper: float) -> float:
 @loop
 def redraw(stream: Stream, v: Floats, lower: Floats, upper: Floats) -> None:
     """Draw a coordinate that crossed a bound anew."""
-    for t in range(len(v)):
+    for t in range(_rows_to_check(v, lower, upper)):
         if not _inside(v[t], lower, upper):
             for j in range(len(lower)):
                 if not lower[j] <= v[t, j] <= upper[j]:
