@@ -99,12 +99,8 @@ def in_the_fused_calls():
 
         return measured
 
-    def timing(name):
-        compose = getattr(fused, name)
-        return mock.patch.object(fused, name, lambda *kernels: timed(compose(*kernels)))
-
-    measure = ours()
-    with timing("_proposal_call"), timing("_selection_call"):
+    measure, unchecked = ours(), fused.unchecked
+    with mock.patch.object(fused, "unchecked", lambda call: timed(unchecked(call))):
         measure()
     return 1e6 * seconds / BUDGET
 

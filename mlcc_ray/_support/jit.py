@@ -50,7 +50,8 @@ class _Cache:
 
     def __init__(self, compiled: Any) -> None:
         self._kernel, self._cache = compiled, compiled._cache
-        self._open = functools.partial(type(self._cache._cache_file), cache_path=compiled.stats.cache_path)
+        kind: Any = type(self._cache._cache_file)
+        self._open = functools.partial(kind, cache_path=compiled.stats.cache_path)
         self._open(filename_base="", source_stamp="")  # Fails now if Numba has changed the arguments.
         self._cache._index_key = _index_key
 
@@ -86,7 +87,7 @@ def _index_key(signature: Any, codegen: Any) -> Any:
     Numba's own key has a pickle of the kernels in a closure, which differs in every process.
     """
     arguments = getattr(signature, "args", signature)
-    return signature, tuple(kind.fields for kind in arguments if isinstance(kind, numba.types.BaseNamedTuple))
+    return signature, tuple(kind.fields for kind in arguments if isinstance(getattr(kind, "fields", None), tuple))
 
 
 @functools.cache
@@ -111,21 +112,13 @@ inner = kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def composed(function: Function) -> Function:
-    """Compile a closure over kernels as a `loop`, for a caller whose arguments always have the same types.
+    """Compile a closure over kernels as a `loop`. It gets a name of its own, as machine code is linked by name."""
+    parts = (getattr(cell.cell_contents, "py_func", cell.cell_contents) for cell in function.__closure__ or ())
+    function.__qualname__ += "".join(f".{part.__module__}.{part.__name__}" for part in parts)
+    return loop(function)
 
-    Numba's check of dozens of arrays takes as long as a small kernel, so only the first call goes through it.
-    """
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return function
-    parts = (cell.cell_contents.py_func for cell in function.__closure__ or ())
-    function.__qualname__ += "".join(f".{part.__module__}.{part.__name__}" for part in parts)  # Code links by name.
-    compiled: Any = loop(function)
-    entry_point = None
 
-    def call(*arguments: Any) -> Any:
-        nonlocal entry_point
-        if entry_point is None:
-            entry_point = compiled.compile(tuple(map(numba.typeof, arguments)))
-        return entry_point(*arguments)
-
-    return cast(Function, call)
+def unchecked(compiled: Function) -> Function:
+    """A kernel that has just been called, for more calls with the same types. They skip Numba's check of each array."""
+    versions = list(dict.values(getattr(compiled, "overloads", {})))  # An OrderedDict would hash each signature.
+    return versions[0].entry_point if len(versions) == 1 else compiled

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlcc_ray._support.jit import composed, inner
+from mlcc_ray._support.jit import composed, inner, unchecked
 from mlcc_ray._support.state import is_built_in
 from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.kernels import (
     DONOR_ROWS,
     NO_ELITE,
+    Call,
     KernelAssignment,
     KernelFeedback,
     KernelLayer,
@@ -126,6 +127,8 @@ class FusedGenerations:
         self.members = Members(population.points, population.values, _ints(size), _ints(size))
         self.trials: Trials | None = None
         """The latest that were proposed."""
+        self.is_checked = False
+        """Whether both calls have been made, and so Numba has seen the types of their arguments."""
         proposing, selecting = self._bind()
         self.proposal_call, self.selection_call = _proposal_call(*proposing), _selection_call(*selecting)
 
@@ -160,6 +163,9 @@ class FusedGenerations:
             self.members, self.shared, self.selection_room, trials.points, trials.layers, values,
             self.survival.accept_ties, self.selection_arguments,
         )  # fmt: skip
+        if not self.is_checked:
+            self.proposal_call, self.selection_call = unchecked(self.proposal_call), unchecked(self.selection_call)
+            self.is_checked = True
         return self.selection_room.picks[:count]
 
     def keep(self, population: Population, survivors: Ints) -> None:
@@ -182,7 +188,11 @@ class FusedGenerations:
 class _Idle:
     """Stands for a layer that gets no targets, or that the algorithm does not have."""
 
-    proposing = learning = staticmethod(lambda: (_do_nothing, ()))
+    @staticmethod
+    def proposing() -> Call:
+        return _do_nothing, ()
+
+    learning = proposing
 
 
 def _ints(*shape: int) -> Ints:

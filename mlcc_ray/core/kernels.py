@@ -40,7 +40,7 @@ class Cell(Generic[Number]):
 
     def __get__(self, owner: object, _: type | None = None) -> Number:
         try:
-            return owner.__dict__[self.name].item()  # type: ignore[no-any-return]
+            return owner.__dict__[self.name].item()
         except KeyError:
             raise AttributeError(self.name) from None
 

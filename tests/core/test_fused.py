@@ -71,7 +71,7 @@ def test_the_state_of_a_users_subclass_holds_plain_numbers():
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_a_run_that_stops_inside_a_fused_generation_resumes_to_the_same_bits(error, tmp_path, monkeypatch):
     def func(x):
-        if "STOP" in os.environ and x @ x < 0.1:
+        if "STOP" in os.environ and x @ x < 1e-4:
             raise error
         return x @ x
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlcc_ray._support.copying import copy_into
-from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.jit import loop
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.stream import Stream, below, uniform
 
@@ -28,7 +28,7 @@ def fill_distinct(stream: Stream, targets: Ints, size: int, exclusive: bool, don
                 donors[k, t] = donor
 
 
-@inner
+@loop
 def pbest_donors(
     stream: Stream, x: Floats, archive: Floats, order: Ints, targets: Ints, p_low: float, p_high: float,
     pbest: Ints, first: Ints, second: Floats,
