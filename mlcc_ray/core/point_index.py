@@ -29,7 +29,9 @@ class PointIndex:
             self.slots = _room(record.capacity)
         found, first, self.size = np.empty(len(points), np.int64), self.size, record.size
         rows, points = record.arrays["points"], np.ascontiguousarray(points)
-        return found if _find(self.slots, rows, first, self.size, _room(len(points)), points, found) else None
+        codes = np.empty(max(self.size - first, len(points)), np.uint64)
+        repeats = _find(self.slots, rows, first, self.size, _room(4 * len(points)), points, codes, found)
+        return found if repeats else None
 
 
 def _room(count: int) -> Slots:
@@ -68,15 +70,21 @@ def _equal(a: Bits, b: Bits) -> bool:
 
 
 @loop
-def _find(slots: Slots, recorded: Floats, first: int, size: int, own_slots: Slots, asked: Floats, found: Ints) -> int:
+def _find(
+    slots: Slots, recorded: Floats, first: int, size: int, own_slots: Slots, asked: Floats, codes: Bits, found: Ints
+) -> int:
+    """The hashes have loops of their own, which the unpredictable branches of a look-up do not hold up."""
     rows, points = recorded.view(np.uint64), asked.view(np.uint64)
     for row in range(first, size):
-        _look_up(slots, rows, rows[row], _hash(rows[row]), row, True)
+        codes[row - first] = _hash(rows[row])
+    for row in range(first, size):
+        _look_up(slots, rows, rows[row], codes[row - first], row, True)
+    for t in range(len(points)):
+        codes[t] = _hash(points[t])
     repeats = 0
     for t in range(len(points)):
-        code = _hash(points[t])
-        found[t] = _look_up(slots, rows, points[t], code, -1, False)
+        found[t] = _look_up(slots, rows, points[t], codes[t], -1, False)
         if found[t] == NEW:
-            found[t] = -2 - _look_up(own_slots, points, points[t], code, t, False)
+            found[t] = -2 - _look_up(own_slots, points, points[t], codes[t], t, False)
         repeats += found[t] != NEW
     return repeats
