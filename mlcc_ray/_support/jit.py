@@ -110,6 +110,9 @@ than most of the loops, and allocation doubles the time to compile.
 inner = kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 """Compiles a helper that only other kernels call."""
 
+spliced = kernel(_nrt=False, inline="always")
+"""Has a helper compiled only as part of its caller. For one that calls large kernels, that saves a pass over them."""
+
 
 def composed(function: Function) -> Function:
     """Compile a closure over kernels as a `loop`. It gets a name of its own, as machine code is linked by name."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlcc_ray._support.jit import composed, inner, unchecked
+from mlcc_ray._support.jit import composed, inner, spliced, unchecked
 from mlcc_ray._support.state import is_built_in
 from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.kernels import (
@@ -276,14 +276,14 @@ def _line_up(shared: Shared, room: ProposalRoom, layers: Ints) -> None:
             room.lengths[m] = count
 
 
-@inner
+@spliced
 def _trials_of(m: int, shared: Shared, room: ProposalRoom, points: Floats) -> KernelTrials:
     start, end = shared.starts[m], shared.starts[m + 1]
     F, CR = shared.F[m][: end - start], shared.CR[m][: end - start]
     return KernelTrials(shared.targets[start:end], points[start:end], F, CR, room.donors, room.words)
 
 
-@inner
+@spliced
 def _feedback_of(m: int, shared: Shared, room: SelectionRoom, count: int) -> KernelFeedback:
     start, end = shared.starts[m], shared.starts[m + 1]
     return KernelFeedback(

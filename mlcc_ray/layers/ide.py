@@ -6,7 +6,7 @@ import numpy as np
 
 from mlcc_ray._support.checks import one_of
 from mlcc_ray._support.copying import copy_into
-from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.jit import inner, loop, spliced
 from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.kernels import Call, Cell, KernelFeedback, KernelLayer, KernelTrials, KernelView
 from mlcc_ray.core.layer import Setup
@@ -88,7 +88,7 @@ def _learn(feedback: KernelFeedback, stage: Stage, least_gain: float) -> None:
     watch_for_stalling(stage, successes)
 
 
-@inner
+@spliced
 def draw_cast(view: KernelView, trials: KernelTrials, stream: Stream, stage: Stage, printed: bool) -> float:
     """Draw each trial's members, and return ps, the share of the members that are superior.
 
@@ -107,7 +107,7 @@ def draw_cast(view: KernelView, trials: KernelTrials, stream: Stream, stage: Sta
     return superior
 
 
-@inner
+@spliced
 def make_trials(view: KernelView, trials: KernelTrials, stream: Stream, superior: float) -> None:
     v, x, cast = trials.points, view.population, trials.donors
     for t in range(len(v)):
@@ -118,7 +118,7 @@ def make_trials(view: KernelView, trials: KernelTrials, stream: Stream, superior
     redraw(stream, v, view.lower, view.upper)
 
 
-@inner
+@spliced
 def watch_for_stalling(stage: Stage, successes: int) -> None:
     """Enter the late stage, for good, after enough generations in a row with few successes."""
     late, stalled, generation, size, generations, _ = stage

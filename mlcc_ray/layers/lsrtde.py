@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.jit import inner, loop, spliced
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.kernels import Call, Cell, KernelFeedback, KernelLayer, KernelTrials, KernelView
 from mlcc_ray.core.layer import Setup
@@ -75,7 +75,7 @@ def elite_points(view: KernelView, a: int, c: int) -> tuple[Floats, Floats]:
     return view.population[view.order[a]], view.population[view.order[c]]
 
 
-@inner
+@spliced
 def mutate(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, success_rate: float) -> None:
     """Fill the trials with mutants and their parameters."""
     v, F, CR, x, order, size = trials.points, trials.F, trials.CR, view.population, view.order, len(view.order)
@@ -94,7 +94,7 @@ def mutate(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats
             v[t, j] = own[j] + factor * (ahead[j] - own[j] + (plus[j] - minus[j]))
 
 
-@inner
+@spliced
 def make_trials(view: KernelView, trials: KernelTrials, stream: Stream) -> None:
     cross_trials(stream, trials, view.population)
     redraw(stream, trials.points, view.lower, view.upper)

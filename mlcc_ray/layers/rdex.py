@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcc_ray._support.checks import real_number
-from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.jit import inner, loop, spliced
 from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.kernels import Call, Cell, KernelFeedback, KernelTrials, KernelView
 from mlcc_ray.core.layer import Setup
@@ -93,7 +93,7 @@ def _ranked(stream: Stream, size: int, limit: int) -> int:
             return rank
 
 
-@inner
+@spliced
 def _mutate_ordered(view: KernelView, trials: KernelTrials, stream: Stream, slots: Floats, ordered: Bools) -> None:
     """For the trials marked ``ordered``: ``v = x_i + F (best - x_i) + F (middle - worst)`` of three donors."""
     v, F, CR, x, order, size = trials.points, trials.F, trials.CR, view.population, view.order, len(view.order)
@@ -118,7 +118,7 @@ def _mutate_ordered(view: KernelView, trials: KernelTrials, stream: Stream, slot
             v[t, j] = own[j] + factor * (ahead[j] - own[j] + (plus[j] - minus[j]))
 
 
-@inner
+@spliced
 def _perturb(stream: Stream, v: Floats, x: Floats, targets: Ints, chance: float, lower: Floats, upper: Floats) -> None:
     for t in range(len(v)):
         if uniform(stream) < chance:

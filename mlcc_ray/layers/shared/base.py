@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from mlcc_ray._support.checks import one_of, real_number
-from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.jit import loop, spliced
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.kernels import KernelFeedback, KernelLayer, KernelTrials, KernelView
 from mlcc_ray.core.layer import Layer, Setup, View
@@ -83,7 +83,7 @@ class PBestLayer(CompiledLayer, KernelLayer):
         self.store.fit(len(survivors))
 
 
-@inner
+@spliced
 def to_pbest(
     view: KernelView, trials: KernelTrials, stream: Stream, store: Store, p_low: float, p_high: float, pull: Floats
 ) -> None:
@@ -105,7 +105,7 @@ def propose_with_fixed_p(
     to_pbest(view, trials, stream, store, p, p, trials.F)
 
 
-@inner
+@spliced
 def add_to_archive(feedback: KernelFeedback, stream: Stream, store: Store, strict: bool, pooled: bool) -> None:
     """Add a point for each replacement, or if ``strict`` for each that gained. ``pooled`` is as in `insert`."""
     slots, size, takes_parents = store

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mlcc_ray._support.jit import inner, loop
+from mlcc_ray._support.jit import inner, loop, spliced
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.kernels import KernelTrials, room_for_draws
 from mlcc_ray.core.stream import STEP, Stream, below, scramble, uniform
@@ -55,7 +55,7 @@ def binomial(stream: Stream, v: Floats, x: Floats, targets: Ints, CR: Floats, al
     cross(stream, v, x, targets, CR, always_force, room_for_draws(v))
 
 
-@inner
+@spliced
 def cross_trials(stream: Stream, trials: KernelTrials, x: Floats) -> None:
     """:func:`cross`, for a layer's kernel."""
     cross(stream, trials.points, x, trials.targets, trials.CR, True, trials.words)
