@@ -51,7 +51,7 @@ def fusible_share(layers: Sequence[Layer], assignment: Assignment, survival: Sur
 
 
 def _draws(layer: KernelLayer) -> bool:
-    return type(layer).draw is not KernelLayer.draw
+    return type(layer).draw_for_kernel is not KernelLayer.draw_for_kernel
 
 
 class Members(NamedTuple):
@@ -78,7 +78,7 @@ class ProposalRoom(NamedTuple):
     lower: Floats
     upper: Floats
     table: Ints
-    """As in `KernelAssignment.dealing`."""
+    """As in `KernelAssignment.dealing_kernel`."""
     lengths: Ints
     """How much of each layer's row of F and CR is filled."""
     donors: Ints
@@ -134,24 +134,23 @@ class FusedGenerations:
 
     def _bind(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Ask the parts for the arguments of their kernels. Returns the kernels of each call."""
-        (first, second, third), assignment = self.working, self.assignment
-        proposing = assignment.dealing(), first.proposing(), second.proposing(), third.proposing()
-        learning = assignment.updating(), first.learning(), second.learning(), third.learning()
+        proposing = self.assignment.dealing_kernel(), *[layer.proposal_kernel() for layer in self.working]
+        learning = self.assignment.update_kernel(), *[layer.learning_kernel() for layer in self.working]
         proposal_kernels, self.proposal_arguments = zip(*proposing, strict=True)
-        selection_kernels, self.selection_arguments = zip(self.survival.placing(), *learning, strict=True)
+        selection_kernels, self.selection_arguments = zip(self.survival.placing_kernel(), *learning, strict=True)
         return proposal_kernels, selection_kernels
 
     def propose(self, generation: int, progress: float, elite: Population | None) -> Trials:
         members = self.members
         if len(members.values) > FEW:
             members.order[:], members.ranks[:] = rank(members.values)
-        if self.drawing is not None and self.drawing.draw(len(members.values), progress):
+        if self.drawing is not None and self.drawing.draw_for_kernel(len(members.values), progress):
             self._bind()
         points, layers = np.empty(self.shape), np.empty(self.shape[0], np.int64)  # The results keep these two.
         total, *counts = self.proposal_call(
             members, NO_ELITE if elite is None else (elite.points, elite.values), generation, progress,
             self.shared, self.proposal_room, points, layers,
-            self.assignment.draw(members.order), self.proposal_arguments,
+            self.assignment.draw_for_kernel(members.order), self.proposal_arguments,
         )  # fmt: skip
         targets = self.shared.targets[:total]
         self.trials = Trials(generation, points[:total], targets, targets, layers[:total], counts[: len(self.layers)])
@@ -189,10 +188,10 @@ class _Idle:
     """Stands for a layer that gets no targets, or that the algorithm does not have."""
 
     @staticmethod
-    def proposing() -> Call:
+    def proposal_kernel() -> Call:
         return _do_nothing, ()
 
-    learning = proposing
+    learning_kernel = proposal_kernel
 
 
 def _ints(*shape: int) -> Ints:

@@ -19,7 +19,7 @@ from mlcc_ray.core.protocols import Assignment, Survival
 from mlcc_ray.core.selection import Contest
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
-"""A kernel and its last arguments. Only the part's ``draw``, ``keep`` and ``set_state`` may change them."""
+"""A kernel and its last arguments. Only the part's ``draw_for_kernel``, ``keep`` and ``set_state`` may change them."""
 Number = TypeVar("Number", bool, int, float)
 
 DONOR_ROWS = 6
@@ -97,27 +97,29 @@ def room_for_draws(points: Floats) -> NDArray[np.uint64]:
 class KernelLayer(Layer):
     """A layer that makes one trial for each target in one kernel, and learns in another."""
 
+    _stored = "F CR"
+
     F: Floats
     CR: Floats
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         """``kernel(view, trials, *arguments)`` fills the points, F and CR of a `KernelTrials`."""
         raise NotImplementedError
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         """``kernel(feedback, *arguments)`` adapts the layer to a `KernelFeedback`."""
         raise NotImplementedError
 
-    def draw(self, count: int, progress: float) -> bool:
+    def draw_for_kernel(self, count: int, progress: float) -> bool:
         """Draw what the next ``count`` trials need from ``self.rng``. Returns whether the calls' arguments changed."""
         return False
 
     def propose(self, view: View, targets: Ints) -> Floats:
         count, setup = len(targets), self.setup
-        self.draw(count, view.progress)
+        self.draw_for_kernel(count, view.progress)
         self.F, self.CR, points = np.empty(count), np.empty(count), np.empty((count, len(setup.lower)))
         elite: Any = NO_ELITE if view.elite is None else (view.elite, view.elite_values)
-        kernel, arguments = self.proposing()
+        kernel, arguments = self.proposal_kernel()
         kernel(
             KernelView(
                 view.population, view.values, view.order, view.ranks, elite[0], elite[1], setup.lower, setup.upper,
@@ -131,7 +133,7 @@ class KernelLayer(Layer):
         return points
 
     def learn(self, feedback: Feedback) -> None:
-        kernel, arguments = self.learning()
+        kernel, arguments = self.learning_kernel()
         kernel(
             KernelFeedback(
                 feedback.targets, feedback.accepted, feedback.gains, self.F, self.CR,
@@ -148,15 +150,15 @@ class KernelAssignment(Assignment):
         """The layers that the kernel may give targets, and the share of the budget below which it does the dealing."""
         return range(self.layers), math.inf
 
-    def draw(self, order: Ints) -> tuple[Any, ...]:
+    def draw_for_kernel(self, order: Ints) -> tuple[Any, ...]:
         """Draw what the next deal needs from ``self.rng``. It may pass ``order`` on, but not read its entries."""
         return (order,)
 
-    def dealing(self) -> Call:
+    def dealing_kernel(self) -> Call:
         """``kernel(table, *drawn, *arguments)`` fills row m with layer m's targets, and ends it with their number."""
         raise NotImplementedError
 
-    def updating(self) -> Call:
+    def update_kernel(self) -> Call:
         """``kernel(layers, accepted, best_trial, winners, rows, *arguments)`` learns from a contest."""
         return _learn_nothing, ()
 
@@ -170,7 +172,7 @@ def _learn_nothing(layers: Ints, accepted: Bools, best_trial: Ints, winners: Int
 class KernelSurvival(Survival):
     """A survival rule that places the trials in one kernel."""
 
-    def placing(self) -> Call:
+    def placing_kernel(self) -> Call:
         """``kernel(targets, accepted, champions, winners, rows, *arguments)`` returns how many trials survive.
 
         It fills that many of ``winners`` and ``rows``, which have an entry for each member.
@@ -178,7 +180,7 @@ class KernelSurvival(Survival):
         raise NotImplementedError
 
     def place(self, contest: Contest) -> tuple[Ints, Ints]:
-        size, (kernel, arguments) = len(contest.best_trial), self.placing()
+        size, (kernel, arguments) = len(contest.best_trial), self.placing_kernel()
         winners, rows = np.empty(size, np.int64), np.empty(size, np.int64)
         count = kernel(contest.targets, contest.accepted, contest.champions, winners, rows, *arguments)
         return winners[:count], rows[:count]

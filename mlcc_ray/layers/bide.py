@@ -20,7 +20,7 @@ class BiDE(PBestLayer):
     As in the authors' program, a CR drawn at or below 0 becomes 0.1 rather than 0.
     """
 
-    _stored = "memory F CR"
+    _stored = "memory"
 
     archive: str = "winners"
 
@@ -28,10 +28,10 @@ class BiDE(PBestLayer):
         super().start(setup, rng)
         self.memory = Bimodal(self.stream, setup.population_size)
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         return _propose, (self.stream, self.memory.F, self.memory.CR, self.store_arrays())
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         return _learn, (self.stream, self.memory.F, self.memory.CR, self.store_arrays())
 
     def keep(self, survivors: Ints) -> None:

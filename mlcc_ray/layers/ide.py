@@ -31,7 +31,7 @@ class IDE(CompiledLayer, KernelLayer):
     suits multimodal problems. The three options take ``"released"``, the MLCC authors' program, or ``"printed"``.
     """
 
-    _stored = "late stalled generation size F CR"
+    _stored = "late stalled generation size"
     min_population = 5
     late = Cell(bool)
     stalled, generation, size = Cell(int), Cell(int), Cell(int)
@@ -56,7 +56,7 @@ class IDE(CompiledLayer, KernelLayer):
         self.generation = 0
         self.size = setup.population_size
 
-    def stage(self) -> Stage:
+    def stage_arrays(self) -> Stage:
         """The base 10 is an argument, or the compiler could swap ``pow`` for ``exp10``, which rounds differently."""
         cells = self.__dict__
         return cells["late"], cells["stalled"], cells["generation"], cells["size"], int(self.setup.generations), 10.0
@@ -65,11 +65,11 @@ class IDE(CompiledLayer, KernelLayer):
         """A replacement counts against stalling if it gains more than this."""
         return -1.0 if self.successes == "printed" else 1e-8
 
-    def proposing(self) -> Call:
-        return _propose, (self.stream, self.stage(), self.operator == "printed", self.out_of_range == "printed")
+    def proposal_kernel(self) -> Call:
+        return _propose, (self.stream, self.stage_arrays(), self.operator == "printed", self.out_of_range == "printed")
 
-    def learning(self) -> Call:
-        return _learn, (self.stage(), self.least_gain())
+    def learning_kernel(self) -> Call:
+        return _learn, (self.stage_arrays(), self.least_gain())
 
 
 @loop

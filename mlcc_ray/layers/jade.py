@@ -22,7 +22,7 @@ class JADE(PBestLayer):
     F starts at 0.7 as in the MLCC paper; the original has 0.5. The archive does not look for duplicates.
     """
 
-    _stored = "memory F CR"
+    _stored = "memory"
 
     p: float = 0.05
     """The share of the population that pbest is drawn from."""
@@ -38,10 +38,10 @@ class JADE(PBestLayer):
         super().start(setup, rng)
         self.memory = RunningMeans(self.initial_F, self.initial_CR)
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         return propose_with_fixed_p, (self.stream, self.memory.slots, self.store_arrays(), float(self.p))
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         return _learn, (self.stream, self.memory.slots, self.store_arrays())
 
 

@@ -31,10 +31,10 @@ class JSO(SHADE):
         super().start(setup, rng)
         self.memory.slots[-1] = 0.9
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         return _propose, (self.stream, self.memory.slots, self.store_arrays())
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         return _learn, (self.stream, self.memory.arrays(), self.store_arrays())
 
 

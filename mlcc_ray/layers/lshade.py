@@ -31,10 +31,10 @@ class LSHADE(SHADE):
         super().__post_init__()
         real_number("p", self.p, 0, 1)
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         return propose_with_fixed_p, (self.stream, self.memory.slots, self.store_arrays(), float(self.p))
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         return _learn, (self.stream, self.memory.arrays(), self.store_arrays())
 
 

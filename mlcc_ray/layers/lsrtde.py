@@ -33,7 +33,7 @@ class LSRTDE(CompiledLayer, KernelLayer):
     a target once, and a generation is one batch. That program also draws a again if it has the target's row number.
     """
 
-    _stored = "memory success_rate F CR"
+    _stored = "memory success_rate"
     label = "l-srtde"
     success_rate = Cell(float)
 
@@ -42,10 +42,10 @@ class LSRTDE(CompiledLayer, KernelLayer):
         self.memory = SuccessHistory(5, 1.0, 1.0)
         self.success_rate = 0.5
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         return _propose, (self.stream, self.memory.slots, self.__dict__["success_rate"])
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         return learn_rates, (self.memory.arrays(), self.__dict__["success_rate"])
 
 

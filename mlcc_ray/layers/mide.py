@@ -47,13 +47,13 @@ class MIDE(IDE):
         size = int(self.memory_size or setup.population_size)
         self.memory = SuccessHistory(size, self.initial_F, self.initial_CR)
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         scope = max(self.scope_per_dim * len(self.setup.lower), self.min_population) if self.scope_per_dim else 0
         room = np.empty((2, min(scope, self.setup.population_size)), np.int64)
-        return _propose, (self.stream, self.stage(), self.operator == "printed", self.memory.slots, room)
+        return _propose, (self.stream, self.stage_arrays(), self.operator == "printed", self.memory.slots, room)
 
-    def learning(self) -> Call:
-        return _learn, (self.stage(), self.least_gain(), self.memory.arrays(), self.history == "l-shade")
+    def learning_kernel(self) -> Call:
+        return _learn, (self.stage_arrays(), self.least_gain(), self.memory.arrays(), self.history == "l-shade")
 
 
 @loop

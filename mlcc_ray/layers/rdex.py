@@ -45,15 +45,16 @@ class RDEx(LSRTDE):
         super().start(setup, rng)
         self.ordered_rate = USUAL_ORDERED_RATE
 
-    def draw(self, count: int, progress: float) -> bool:
+    def draw_for_kernel(self, count: int, progress: float) -> bool:
+        before = self._ordered()
         self.ordered = self.rng.random(count) < self.ordered_rate if progress >= ORDERED_FROM else None
-        return self.ordered is not None
+        return self._ordered() is not before
 
-    def proposing(self) -> Call:
-        return _propose, (*super().proposing()[1], self._ordered(), float(self.perturbation))
+    def proposal_kernel(self) -> Call:
+        return _propose, (*super().proposal_kernel()[1], self._ordered(), float(self.perturbation))
 
-    def learning(self) -> Call:
-        return _learn, (*super().learning()[1], self._ordered(), self.__dict__["ordered_rate"])
+    def learning_kernel(self) -> Call:
+        return _learn, (*super().learning_kernel()[1], self._ordered(), self.__dict__["ordered_rate"])
 
     def _ordered(self) -> Bools:
         """Which of the latest trials are ordered. It is empty before ordered trials begin."""

@@ -22,7 +22,7 @@ class SHADE(PBestLayer):
     MLCC authors' program; the original archives parents and starts F at 0.5.
     """
 
-    _stored = "memory F CR"
+    _stored = "memory"
 
     archive: str = "winners"
     memory_size: int | None = None
@@ -38,10 +38,10 @@ class SHADE(PBestLayer):
         super().start(setup, rng)
         self.memory = SuccessHistory(int(self.memory_size or setup.population_size), self.initial_F, self.initial_CR)
 
-    def proposing(self) -> Call:
+    def proposal_kernel(self) -> Call:
         return _propose, (self.stream, self.memory.slots, self.store_arrays())
 
-    def learning(self) -> Call:
+    def learning_kernel(self) -> Call:
         return _learn, (self.stream, self.memory.arrays(), self.store_arrays())
 
 

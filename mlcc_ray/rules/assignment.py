@@ -59,15 +59,15 @@ class IPLS(KernelAssignment):
         """The generator's next uniform numbers, last first."""
 
     def assign(self, view: View) -> list[Ints]:
-        table, (deal, arguments) = np.empty((self.layers, len(view.order) + 1), np.int64), self.dealing()
-        deal(table, *self.draw(view.order), *arguments)
+        table, (deal, arguments) = np.empty((self.layers, len(view.order) + 1), np.int64), self.dealing_kernel()
+        deal(table, *self.draw_for_kernel(view.order), *arguments)
         return [table[m, : table.item(m, -1)] for m in range(self.layers)]
 
     def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
-        move, arguments = self.updating()
+        move, arguments = self.update_kernel()
         move(contest.layers, contest.accepted, contest.best_trial, winners, rows, *arguments)
 
-    def draw(self, order: Ints) -> tuple[Ints, int, int]:
+    def draw_for_kernel(self, order: Ints) -> tuple[Ints, int, int]:
         """Return the order in which RAB serves members, how many it serves, and the rows that take part."""
         size = len(order)
         if self.layers == 1:
@@ -90,10 +90,10 @@ class IPLS(KernelAssignment):
             self.draws = self.rng.random(64 if alone else 1)[::-1].tolist()
         return self.draws.pop()
 
-    def dealing(self) -> Call:
+    def dealing_kernel(self) -> Call:
         return _deal, (self.served, self.preferences)
 
-    def updating(self) -> Call:
+    def update_kernel(self) -> Call:
         switch = self.failure_rule == "switch"
         return _move_preferences, (self.stream, self.preferences, self.last_winner, self.served, self.layers, switch)
 
@@ -165,7 +165,7 @@ class Reinforce(KernelAssignment):
         """Of two layers, the first has all members until the second joins."""
         return [0], self.after if self.layers == 2 else 0.0
 
-    def dealing(self) -> Call:
+    def dealing_kernel(self) -> Call:
         return _deal_all, (self.kernel_span()[0][0],)
 
 

@@ -11,7 +11,7 @@ from mlcc_ray.core.kernels import Call, Cell, KernelSurvival
 class OneToOne(KernelSurvival):
     """A member's best trial replaces it, if accepted: the classic rule of DE (Zhang et al. 2019, eq. 7)."""
 
-    def placing(self) -> Call:
+    def placing_kernel(self) -> Call:
         return _replace_targets, ()
 
 
@@ -39,7 +39,7 @@ class WinnerQueue(KernelSurvival):
     def start(self) -> None:
         self.oldest = 0
 
-    def placing(self) -> Call:
+    def placing_kernel(self) -> Call:
         return _replace_oldest, (self.__dict__["oldest"],)
 
 

@@ -11,7 +11,7 @@ from asktell import assert_same_result, drive, sphere
 
 from mlcc_ray import MLCC, Optimizer, run
 from mlcc_ray.core import fused, lockstep
-from mlcc_ray.layers import IDE, SHADE
+from mlcc_ray.layers import IDE, SHADE, RDEx
 
 BOX = [(-5, 5)] * 3
 INLINE = {"backend": "inline", "progress": False, "seed": 0}
@@ -84,6 +84,17 @@ def test_a_run_that_stops_inside_a_fused_generation_resumes_to_the_same_bits(err
             stopped = raised.partial_result
     assert stopped.nit > 1 and stopped.nfev < 2000
     assert_same_result(run(func, BOX, checkpoint=tmp_path / "run", **options), run(func, BOX, **options))
+
+
+def test_a_larger_budget_takes_rdex_back_before_its_ordered_trials_on_both_paths(tmp_path, monkeypatch):
+    def extended(path):
+        for budget in (400, 2000):
+            result = run(sphere, BOX, MLCC([RDEx()]), max_evals=budget, vectorized=True, checkpoint=path, **INLINE)
+        return result
+
+    quick = extended(tmp_path / "fused")
+    monkeypatch.setattr(fused, "MOST_COORDINATES", 0)
+    assert_same_result(extended(tmp_path / "general"), quick)
 
 
 def test_another_process_finds_the_fused_calls_in_the_cache():

@@ -26,8 +26,8 @@ class Steady(IDE):
 
     factor = 0.3719
 
-    def proposing(self):
-        return steady_trials, (self.stream, self.stage(), self.operator == "printed", self.factor, self)
+    def proposal_kernel(self):
+        return steady_trials, (self.stream, self.stage_arrays(), self.operator == "printed", self.factor, self)
 
 
 def steady_trials(view, trials, stream, stage, printed, factor, layer):
@@ -68,12 +68,22 @@ def test_the_last_donors_coordinates_are_drawn_anew_with_a_tenth_of_the_superior
 @pytest.mark.parametrize("out_of_range", ["released", "printed"])
 def test_F_lies_around_the_origins_rank_and_CR_around_the_targets(out_of_range):
     layer, view = started(IDE(out_of_range=out_of_range), 10), scattered(10)
-    F, CR = layer.parameters(view, np.full(20_000, view.order[0]), np.full(20_000, view.order[8]))
-    for drawn, centre in [(F, 0.1), (CR, 0.9)]:
+    layer.propose(view, np.full(20_000, view.order[8]))
+    for_ninth = layer.CR
+    layer.propose(view, np.full(20_000, view.order[0]))
+    for drawn, centre in [(layer.F, 0.1), (for_ninth, 0.9)]:
         if out_of_range == "released":
             assert_share(drawn == centre, 0.158655)  # One deviation from the limit.
             drawn = drawn[drawn != centre]
         assert_drawn_from(drawn, within_unit(centre, 0.1))
+
+
+def test_in_the_late_stage_F_follows_a_random_origin_and_CR_still_the_target():
+    layer, view = started(IDE(), 10), scattered(10)
+    layer.late = True
+    layer.propose(view, np.full(20_000, view.order[0]))
+    assert np.median(layer.F) == pytest.approx(0.6, abs=0.02)  # The other members have the ranks 2 to 10.
+    assert np.median(layer.CR) == pytest.approx(0.1, abs=0.02)
 
 
 def first_late_generation(layer, improvements, size=20):
