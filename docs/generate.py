@@ -21,7 +21,9 @@ INTERNAL = {
     "mlcc_ray.MLCC": "checked, new_plan, describe, labels, reads_record",
     "mlcc_ray.Solver": "checked, new_plan, describe, labels, reads_record",
     "mlcc_ray.layers.Local": "learn",
-    "mlcc_ray.layers.LSRTDE": "mutate",
+    "mlcc_ray.layers.IDE": "stage_arrays, least_gain",
+    "mlcc_ray.rules.IPLS": "draw_for_kernel",
+    "mlcc_ray.rules.Reinforce": "kernel_span",
     "mlcc_ray.rules.Campaign": "growth, group_stage",
 }
 """Members that only the package itself uses."""
