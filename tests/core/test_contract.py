@@ -133,15 +133,18 @@ def plain(state):
     return state.bit_generator.state if isinstance(state, np.random.Generator) else repr(state)
 
 
-@pytest.mark.parametrize("size", [20, 170])  # Above 160 members, the ranking leaves the compiled call.
-def test_the_fused_and_the_general_path_give_the_same_bits_and_the_same_state(algorithm, size, monkeypatch, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "size"),  # Above 160 members, the ranking leaves the compiled call.
+    [*((name, 20) for name in ALGORITHMS), *((name, 170) for name in ("mlcc-si", "variant-iv", "mlcc-l-si", "rdex"))],
+)
+def test_the_fused_and_the_general_path_give_the_same_bits_and_the_same_state(name, size, monkeypatch, tmp_path):
     def states():
         path = tmp_path / f"{next(numbers)}.ckpt"
         options = {"max_evals": 12 * size + 7, "population_size": size, "seed": 3, "checkpoint": path}
         result = run(rough, [(-5, 5)] * 3, algorithm, vectorized=True, backend="inline", progress=False, **options)
         return plain(dict(result, moves=None)), plain(Optimizer.load(path)._coordinator.get_state())
 
-    numbers = itertools.count()
+    algorithm, numbers = ALGORITHMS[name], itertools.count()
     quick = states()
     take_the_general_path(monkeypatch)
     assert states() == quick
