@@ -1,13 +1,15 @@
 """Which layer works on which member."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mlcc_ray._support.checks import one_of, real_number, whole_number
-from mlcc_ray._support.jit import loop
+from mlcc_ray._support.jit import inner, loop
 from mlcc_ray._support.types import Bools, Ints
+from mlcc_ray.core.kernels import Call, KernelAssignment
 from mlcc_ray.core.layer import Setup, View
 from mlcc_ray.core.protocols import Assignment
 from mlcc_ray.core.selection import Contest
@@ -15,7 +17,7 @@ from mlcc_ray.core.stream import Stream, below, new_stream
 
 
 @dataclass
-class IPLS(Assignment):
+class IPLS(KernelAssignment):
     """Each member follows the layer that it prefers (IPLS); the best get a trial from every layer (RAB).
 
     A member prefers the layer that last improved it, until that layer fails. Zhang et al. (2019), section 3;
@@ -57,22 +59,29 @@ class IPLS(Assignment):
         """The generator's next uniform numbers, last first."""
 
     def assign(self, view: View) -> list[Ints]:
-        size = len(view.order)
+        table, (deal, arguments) = np.empty((self.layers, len(view.order) + 1), np.int64), self.dealing_kernel()
+        deal(table, *self.draw_for_kernel(view.order), *arguments)
+        return [table[m, : table.item(m, -1)] for m in range(self.layers)]
+
+    def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
+        move, arguments = self.update_kernel()
+        move(contest.layers, contest.accepted, contest.best_trial, winners, rows, *arguments)
+
+    def draw_for_kernel(self, order: Ints) -> tuple[Ints, int, int]:
+        """Return the order in which RAB serves members, how many it serves, and the rows that take part."""
+        size = len(order)
         if self.layers == 1:
-            return [np.arange(size)]
+            return order, 0, size
         scope = min(self.scope, size)
         if self.failure_rule == "random":
-            self.preferences = self.rng.integers(self.layers, size=size)
+            self.preferences[:] = self.rng.integers(self.layers, size=size)
         if self.rab_members == "best":
             top = 1
         elif self.rab_members == "all":
             top = scope
         else:
             top = math.ceil((1.0 - self._uniform()) * scope * self.rab)  # Line 3
-        order = self.rng.permutation(size) if self.rab_members == "random" else view.order
-        table = np.empty((self.layers, size + 1), np.int64)
-        _deal(table, self.served, self.preferences, order, top, scope)
-        return [table[m, : table.item(m, size)] for m in range(self.layers)]
+        return self.rng.permutation(size) if self.rab_members == "random" else order, top, scope
 
     def _uniform(self) -> float:
         """A call costs as much as dealing the members, so numbers are drawn ahead unless other draws come between."""
@@ -81,13 +90,12 @@ class IPLS(Assignment):
             self.draws = self.rng.random(64 if alone else 1)[::-1].tolist()
         return self.draws.pop()
 
-    def update(self, contest: Contest, winners: Ints, rows: Ints) -> None:
-        if self.layers == 1:
-            return
-        _move_preferences(
-            self.stream, self.preferences, self.last_winner, self.served, self.layers,
-            self.failure_rule == "switch", contest.layers, contest.accepted, contest.best_trial, winners, rows,
-        )  # fmt: skip
+    def dealing_kernel(self) -> Call:
+        return _deal, (self.served, self.preferences)
+
+    def update_kernel(self) -> Call:
+        switch = self.failure_rule == "switch"
+        return _move_preferences, (self.stream, self.preferences, self.last_winner, self.served, self.layers, switch)
 
     def keep(self, survivors: Ints) -> None:
         self.preferences = self.preferences[survivors]
@@ -96,7 +104,7 @@ class IPLS(Assignment):
 
 
 @loop
-def _deal(table: Ints, served: Bools, preferences: Ints, order: Ints, top: int, scope: int) -> None:
+def _deal(table: Ints, order: Ints, top: int, scope: int, served: Bools, preferences: Ints) -> None:
     """Mark whom RAB serves, and fill row m of ``table`` with layer m's targets and, last, their number."""
     size = len(order)
     for i in order:
@@ -107,14 +115,16 @@ def _deal(table: Ints, served: Bools, preferences: Ints, order: Ints, top: int, 
         for i in range(size):
             table[m, count] = i
             count += served[i] | ((preferences[i] if i < scope else 0) == m)  # Lines 6 and 19
-        table[m, size] = count
+        table[m, -1] = count
 
 
 @loop
 def _move_preferences(
-    stream: Stream, preferences: Ints, last_winner: Ints, served: Bools, layers: int,
-    switch: bool, layer_of: Ints, accepted: Bools, best_trial: Ints, winners: Ints, rows: Ints,
+    layer_of: Ints, accepted: Bools, best_trial: Ints, winners: Ints, rows: Ints,
+    stream: Stream, preferences: Ints, last_winner: Ints, served: Bools, layers: int, switch: bool,
 ) -> None:  # fmt: skip
+    if layers == 1:
+        return
     for i in range(len(preferences)):
         trial = best_trial[i]
         if trial < 0:
@@ -129,7 +139,7 @@ def _move_preferences(
 
 
 @dataclass
-class Reinforce(Assignment):
+class Reinforce(KernelAssignment):
     """The last layer takes a random share of the members from some point on; the others divide the rest."""
 
     share: float = 0.5
@@ -150,6 +160,21 @@ class Reinforce(Assignment):
         if others == 1:
             return [members[taken:], members[:taken]]
         return [*(members[taken + m :: others].copy() for m in range(others)), members[:taken]]
+
+    def kernel_span(self) -> tuple[Sequence[int], float]:
+        """Of two layers, the first has all members until the second joins."""
+        return [0], self.after if self.layers == 2 else 0.0
+
+    def dealing_kernel(self) -> Call:
+        return _deal_all, (self.kernel_span()[0][0],)
+
+
+@inner
+def _deal_all(table: Ints, order: Ints, layer: int) -> None:
+    for i in range(len(order)):
+        table[layer, i] = i
+    for m in range(len(table)):
+        table[m, -1] = len(order) if m == layer else 0
 
 
 @dataclass
