@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.runtime import rtsys
 
 from mlcc_ray._support.fingerprint import extensions, fingerprint
 
@@ -44,11 +45,13 @@ class _ForgivingCache:
     """Wraps Numba's cache of one kernel, so that any trouble with its files only costs a compilation."""
 
     def __init__(self, cache: Any) -> None:
-        self._cache, self._load, self._save = cache, cache.load_overload, cache.save_overload
+        self._cache, self._load, self._save = cache, cache._load_overload, cache.save_overload
 
-    def load_overload(self, *args: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own method first sets up the whole compiler, which takes 0.2 s. Cached code needs only the runtime.
+        rtsys.initialize(context)
         try:
-            return self._load(*args)
+            return self._load(signature, context)
         except Exception:  # A damaged file can raise anything. An empty index lets the new code take its place.
             with contextlib.suppress(OSError):
                 self._cache.flush()
