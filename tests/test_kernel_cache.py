@@ -149,6 +149,12 @@ def test_a_kernel_is_compiled_again_exactly_when_something_that_it_uses_has_chan
     assert run(toy) == (values, [], "")
 
 
+def test_cached_kernels_load_without_setting_up_the_compiler(toy):
+    tell = "import atexit, sys; atexit.register(lambda: print('numba.np.linalg' in sys.modules, file=sys.stderr))\n"
+    assert run(toy, tell)[2] == "True\n"
+    assert run(toy, tell) == (BEFORE, [], "False\n")
+
+
 def test_with_a_numba_whose_private_names_differ_kernels_work_uncached_after_one_warning(toy):
     rename = """
 import inspect, numba.core.caching as caching, numba.core.dispatcher as dispatcher

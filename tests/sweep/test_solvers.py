@@ -189,3 +189,18 @@ def test_the_curve_is_short_and_exact_at_every_target_and_ten_counts_a_decade(se
         assert counts[np.argmax(errors <= target)] == np.argmax(best <= target) + 1
     for count in [1234, 20_000, *(int(10 ** (k / 10)) for k in range(10, 43))]:
         assert errors[counts <= count][-1] == best[count - 1]
+
+
+@pytest.mark.parametrize("size", [7, 150, 25_000])
+def test_the_curve_ignores_violating_points_and_later_changes_to_a_batch(size):
+    rng, curve, plain = np.random.default_rng(size), Curve(), Curve()
+    values = 10 ** (np.linspace(4, -8, 25_000) + rng.normal(0, 0.1, 25_000))
+    violations = rng.choice([0.0, 1.0, np.nan], len(values))
+    for start in range(0, len(values), size):
+        batch = slice(start, start + size)
+        curve.add(values[batch], violations[batch])
+        plain.add(feasible := np.where(violations[batch] == 0, values[batch], np.inf))
+        feasible[:] = 0
+    columns = curve.columns(0.0, len(values))
+    assert columns == plain.columns(0.0, len(values))
+    assert columns["checkpoint_errors"][-1] == values[violations == 0].min()
