@@ -196,7 +196,7 @@ def sweeps():
             return sum(rate for _, rate in threads.map(python, [LOOP] * processes))
 
     seconds(1)
-    yield "Sweep on two cores / one inline loop", ">= 1.8", "runs per second", swept, looped
+    yield "Sweep on two cores / one inline loop", ">= 1.85", "runs per second", swept, looped
     yield "Two inline loops at once / one: what the machine allows", "", "runs per second", lambda: looped(2), looped
 
 
