@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.runtime import rtsys
 
 from mlcc_ray._support.fingerprint import extensions, fingerprint
 
@@ -53,7 +54,7 @@ class _Cache:
         kind: Any = type(self._cache._cache_file)
         self._open = functools.partial(kind, cache_path=compiled.stats.cache_path)
         self._open(filename_base="", source_stamp="")  # Fails now if Numba has changed the arguments.
-        self._cache._index_key = _index_key
+        self._cache._index_key, self._load = _index_key, type(self._cache)._load_overload
 
     @functools.cached_property
     def _named(self) -> Any:
@@ -65,9 +66,11 @@ class _Cache:
         self._cache._cache_file = self._open(filename_base=base, source_stamp=stamp)
         return self._cache
 
-    def load_overload(self, *args: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own method first sets up the whole compiler, which takes 0.2 s. Cached code needs only the runtime.
+        rtsys.initialize(context)
         try:
-            return self._named.load_overload(*args)
+            return self._load(self._named, signature, context)
         except Exception:  # A damaged file can raise anything. An empty index lets the new code take its place.
             with contextlib.suppress(OSError):
                 self._named.flush()
