@@ -76,7 +76,7 @@ class Search(Stateful):
         self.spent = 0
         """The evaluations that have been proposed."""
         self.is_inherited = False
-        """Whether the population comes from another release, or was judged by what no longer holds. The plan moves on."""
+        """Whether the population is from another release, or was judged by what no longer holds. The search ends."""
         self.first_points: Floats | None = None
         """The first population, from when it is proposed until enough of it has been evaluated."""
         self.first_values: Floats | None = None
