@@ -68,6 +68,7 @@ def run(
     log: PathLike | None = None,
     known: Any = None,
     least_squares: bool = False,
+    objectives: Any = None,
 ) -> Result:
     """Minimise, or maximise, ``func`` within ``bounds``.
 
@@ -191,6 +192,11 @@ def run(
         Say True if ``func`` returns an array of residuals, or a dict with ``"residuals"`` in place of ``"value"``. The
         run minimises their sum of squares, and its result has ``residuals`` and ``uncertainty``. A residual that is NaN
         at every point is a missing measurement, and is left out; any other NaN fails its point. See also :func:`fit`.
+    objectives
+        The keys of up to five objectives in the dict that ``func`` returns, each with its direction:
+        ``{"mass": "min", "range": "max"}``. A list of names minimises them all. The result then has the ``front`` of
+        the best trade-offs. It cannot be combined with ``noisy`` or ``target``. With one name the run is an ordinary
+        one on that key, which also names the column of values in ``known``.
 
     Returns
     -------
@@ -230,7 +236,7 @@ def run(
         skip=options.on_error == "skip",
         factory=flag("factory", factory),
         parameters=space.parameters,
-        fit=settings.fit,
+        reader=settings.reader,
     )
     if isinstance(log, str | os.PathLike) and Path(log).expanduser().absolute() == options.checkpoint:
         raise ValueError(f"log and checkpoint are both {options.checkpoint}. Give each a file of its own.")

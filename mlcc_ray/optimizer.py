@@ -17,6 +17,7 @@ from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
 from mlcc_ray.analysis.result import Result, present
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.returned import read_returned
 from mlcc_ray.core.settings import Settings, check_settings
@@ -29,14 +30,18 @@ from mlcc_ray.storage.run_files import log_path, open_log_and_known
 from mlcc_ray.storage.session import begin_session
 
 
-def make_settings(bounds: Any, algorithm: str | MLCC = "auto", least_squares: Any = False, **options: Any) -> Settings:
+def make_settings(
+    bounds: Any, algorithm: str | MLCC = "auto", least_squares: Any = False, objectives: Any = None, **options: Any
+) -> Settings:
     """Check a run's arguments; ``options`` are those of :func:`check_settings`.
 
     ``fit`` and study files pass their `Measurements` as ``least_squares``.
     """
     measurements = least_squares if isinstance(least_squares, Measurements) else None
     fit = Fit(measurements) if measurements or flag("least_squares", least_squares) else None
-    return check_settings(bounds, presets.resolve(algorithm, fit is not None), fit=fit, **options)
+    named = None if objectives is None else Objectives.of(objectives)
+    resolved = presets.resolve(algorithm, fit is not None, named is not None and len(named.names) > 1)
+    return check_settings(bounds, resolved, fit=fit, objectives=named, **options)
 
 
 def _arguments(saved: checkpoint.Saved, bounds: Any) -> dict[str, Any]:
@@ -44,6 +49,8 @@ def _arguments(saved: checkpoint.Saved, bounds: Any) -> dict[str, Any]:
     others = ("algorithm", "name", "parameters", "known", "known_digest", "measurements")
     options = {key: value for key, value in saved.settings.items() if key not in others}
     options["least_squares"] = (fit := saved.fit) and (fit.measurements or True)
+    if options["objectives"] is not None:
+        options |= {"objectives": dict(options["objectives"]), "maximize": False}
     if (parameters := saved.parameters) is not None:
         x0 = None if options["x0"] is None else parameters.from_search(options["x0"])
         options |= {"bounds": parameters.kinds, "integrality": None, "x0": x0}
@@ -102,6 +109,7 @@ class Optimizer:
         log: checkpoint.PathLike | None = None,
         known: Any = None,
         least_squares: bool = False,
+        objectives: Any = None,
     ) -> None:
         search = {name: value for name, value in locals().items() if name not in ("self", "max_time", "log", "known")}
         self._begin(make_settings(**search), None, max_time, log, known)
@@ -140,7 +148,7 @@ class Optimizer:
     def _read(self, ids: Ints, values: Any, violations: Any) -> Evaluated:
         seconds = time.monotonic() - self._since.get(int(ids[0]), math.nan)
         settings = self._coordinator.settings
-        return read_told(ids, values, violations, settings.space.size, seconds / len(ids), settings.fit)
+        return read_told(ids, values, violations, settings.space.size, seconds / len(ids), settings.reader)
 
     def _resolve(self, evaluated: Evaluated) -> None:
         self._coordinator.resolve(evaluated)
@@ -229,7 +237,7 @@ class Optimizer:
             raise ValueError(f"Trial {number} {state}. The trials that are out are in `pending`.")
         if isinstance(trial, Trial) and trial._origin != run.points(ids).tobytes():
             raise ValueError(f"Trial {number} comes from another optimizer. The trials that are out are in `pending`.")
-        value = value if isinstance(value, Mapping) or run.settings.fit else read_returned(value)[0]
+        value = value if isinstance(value, Mapping) or run.settings.reader else read_returned(value)[0]
         self._resolve(self._read(ids, [value], None if violations is None else [violations]))
 
     @property

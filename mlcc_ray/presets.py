@@ -8,6 +8,7 @@ from typing import Any
 from mlcc_ray import layers, rules
 from mlcc_ray._support.checks import one_of
 from mlcc_ray.algorithm import MLCC
+from mlcc_ray.auto.front_plan import FrontPlan, front_layers
 from mlcc_ray.auto.portfolio import Portfolio
 from mlcc_ray.layers import (
     CMAES,
@@ -193,25 +194,27 @@ _add(
 )
 
 
-def resolve(algorithm: str | MLCC, is_fit: bool = False) -> MLCC:
+def resolve(algorithm: str | MLCC, is_fit: bool = False, is_front: bool = False) -> MLCC:
     """Return the algorithm that a preset's name stands for, in any letter case. An MLCC passes through.
 
-    In a fit, "auto" descends by Gauss-Newton steps.
+    In a fit, "auto" descends by Gauss-Newton steps. For several objectives it is an algorithm of its own.
     """
     if isinstance(algorithm, MLCC):
         return algorithm
     if not isinstance(algorithm, str):
         raise TypeError(f"algorithm={algorithm!r} must be a preset's name, such as 'auto', or MLCC(layers=[...]).")
     found = copy.deepcopy(PRESETS[one_of("algorithm", algorithm, PRESETS)].algorithm)
+    if is_front and found.name == "auto":
+        return replace(found, layers=front_layers(), restarts=FrontPlan(), survival=OneToOne())
     if is_fit and found.name == "auto":
         return replace(found, layers=[GaussNewton() if isinstance(own, Local) else own for own in found.layers])
     return found
 
 
 def _parts_of_presets() -> Iterator[Any]:
-    for preset in PRESETS.values():
-        yield from preset.algorithm.layers
-        yield from vars(preset.algorithm).values()
+    for algorithm in (*(preset.algorithm for preset in PRESETS.values()), resolve("auto", is_front=True)):
+        yield from algorithm.layers
+        yield from vars(algorithm).values()
 
 
 def rebuild(description: dict[str, Any], name: str | None) -> MLCC:

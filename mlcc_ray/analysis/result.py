@@ -41,6 +41,10 @@ class Result(OptimizeResult):
         ``constraints=`` come before those that the objective returns.
     ``standard_error``
         With ``noisy=True``, that of ``fun``, which is then a mean. It is NaN if the run stopped early.
+    ``front_size``, ``hypervolume``
+        With several objectives, the rows of :attr:`front`, and the volume that they dominate, in the product of the
+        objectives' units. It reaches up to a tenth of the front's range beyond its worst values. ``x`` is then the best
+        compromise, ``fun`` an array of its objectives, and the history's ``best`` the best of the first objective.
     ``residuals``
         In a fit, those at ``x``, with NaN for a missing measurement. The fit's errors are in :attr:`uncertainty`.
     ``seed``, ``algorithm``, ``layers``
@@ -79,6 +83,32 @@ class Result(OptimizeResult):
             if note := omissions(about):
                 warn(f"result.evaluations {note} Pass log= for a file with everything.")
         return vars(self)["_table"]
+
+    @property
+    def front(self) -> Any:
+        """With several objectives, the feasible rows of ``evaluations`` that no other beats in every objective.
+
+        It is a ``pyarrow.Table``, in the order of the first objective from its best value. It has all such rows up to
+        10,000. A front that grows beyond that is thinned evenly to 7,500.
+        """
+        if "hypervolume" not in self or (snapshot := vars(self).get("_snapshot")) is None:
+            raise AttributeError("front")
+        from mlcc_ray.analysis.front import front_table
+
+        return front_table(*snapshot.read())
+
+    def pick(self, **limits: tuple[float | None, float | None]) -> dict[str, Any]:
+        """The row of the :attr:`front` that is the best compromise within some limits, as a dict.
+
+        Each limit names a column and gives its lowest and highest value, with None for an open end, as in
+        ``result.pick(mass=(None, 50))``. Every objective is scaled from 0 at its best value on the front to 1 at its
+        worst, and the best compromise is the row whose largest such share is smallest. Without limits, that is ``x``.
+        """
+        if "hypervolume" not in self:
+            raise ValueError("Only a run with several objectives has a front to pick from. This run's answer is x.")
+        from mlcc_ray.analysis.front import pick
+
+        return pick(self.front, limits)
 
     @property
     def uncertainty(self) -> Uncertainty:

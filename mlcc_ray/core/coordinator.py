@@ -45,7 +45,7 @@ class Coordinator(Stateful):
 
     def __init__(self, settings: Settings, team: Team | None = None, known: Evaluated | None = None) -> None:
         algorithm = settings.algorithm
-        schema = Schema(settings.space, settings.maximize, settings.equality_tolerance, settings.fit)
+        schema = Schema(settings.space, settings.maximize, settings.equality_tolerance, settings.fit, settings.several)
         self.settings, self.team = settings, team or InlineTeam(len(algorithm.layers))
         self.plan = algorithm.new_plan(settings.noisy, settings.fit is not None)
         reads_record = algorithm.reads_record or self.plan.reads_record
@@ -188,6 +188,8 @@ class Coordinator(Stateful):
         stage = self.plan.current()
         whole_number("A stage's size", stage.size, 1)
         whole_number("A stage's budget", stage.budget, 1)
+        if self.ledger.front is not None:
+            self.ledger.weigh(stage.weights)
         self.search = Search(self.settings, stage, self.plan.number, self.team, self.ledger.record)
 
     def queue(self, trials: Trials, room: int, synchronous: bool) -> None:

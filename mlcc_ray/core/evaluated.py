@@ -34,6 +34,8 @@ class Evaluated:
     points: Any = None
     """(n, D) the canonical points. The coordinator adds these and the ``layers`` that proposed them."""
     layers: Any = None
+    objectives: Any = None
+    """(n, k) with several objectives, each with the user's sign. ``values`` is then the first. NaN for a failure."""
     residuals: Any = None
     """In a fit, an array of objects: each point's residuals, or None if it failed or they are not kept."""
 
@@ -116,6 +118,11 @@ def joined(parts: Sequence[Evaluated]) -> Evaluated:
         own = [getattr(part, name) for part in parts]
         if name == "constraints" and constraint_set is not None:
             columns[name] = np.concatenate([part.constraints_as(constraint_set) for part in parts])
+        elif name == "objectives" and (width := max(0 if one is None else one.shape[1] for one in own)):
+            pairs = zip(own, parts, strict=True)
+            columns[name] = np.vstack(
+                [np.full((len(part), width), np.nan) if one is None else one for one, part in pairs]
+            )
         elif any(column is not None for column in own):
             pairs = zip(own, parts, strict=True)
             columns[name] = np.concatenate([np.full(len(part), None) if one is None else one for one, part in pairs])

@@ -54,7 +54,8 @@ class KnownCheck(Stateful):
         """``known`` has the rows of the record, from the point's own to the farthest from it."""
         if new.values[0] == np.inf:
             return False
-        table, fresh = np.column_stack([record.values[known], record.constraints[known]]), new.values
+        own, fresh = (record.values, new.values) if new.objectives is None else (record.objectives, new.objectives[0])
+        table = np.column_stack([own[known], record.constraints[known]])
         if new.constraints is not None and new.violations is not None:
             if not self.noisy and record.violations[known[0]] == 0 < new.violations[0]:
                 return False

@@ -10,7 +10,8 @@ import numpy as np
 
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
-from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.evaluated import Evaluated, joined
+from mlcc_ray.core.front import Front
 from mlcc_ray.core.history import History
 from mlcc_ray.core.incumbent import Estimate, Incumbent
 from mlcc_ray.core.known_check import ASKED, CONFIRMED, MOST_PATIENCE, PATIENCE_SHARE, REFUTED, KnownCheck
@@ -29,9 +30,15 @@ REVIEWED_ROWS = 2000
 
 
 class Ledger(Stateful):
-    """The counts, the best point, the record of evaluations and the history."""
+    """The counts, the best point, the record of evaluations and the history.
 
-    _stored = "nfev handed_out failures generations token skips_repeats schema limits incumbent record history check"
+    With several objectives it also keeps the front. Its best point is then the best in the first objective.
+    """
+
+    _stored = """
+        nfev handed_out failures generations token skips_repeats schema limits incumbent record history check
+        front weights
+    """
     rebuilt = ("max_evals", "distinct", "most", "index", "is_revised")
 
     def __init__(
@@ -56,9 +63,12 @@ class Ledger(Stateful):
         """Tells this run's log from any other."""
         self.limits, self.incumbent = Limits(schema.tolerance), Incumbent()
         expected = int(min(max_evals + known, self.distinct + (known > 0)))
-        self.record = Record(
-            len(schema.space.lower), expected, self.limits, skips_repeats or reads_record, known, bool(schema.fit)
-        )
+        dim, signs = len(schema.space.lower), () if schema.several is None else schema.several.signs
+        read = skips_repeats or reads_record
+        self.record = Record(dim, expected, self.limits, read, known, bool(schema.fit), len(signs))
+        self.front = Front(np.array(signs), dim) if signs else None
+        self.weights: Floats | None = None
+        """Those of the objectives in the values that the search and the record have. None stands for the first alone."""
         self.index = PointIndex(self.record)
         self.history = History(layers, max_evals)
         self.most = self._most()
@@ -72,7 +82,18 @@ class Ledger(Stateful):
 
     @property
     def best(self) -> Estimate | None:
-        return None if (x := self.x) is None else Estimate(x, self.fun, math.nan)
+        best = self.answer()
+        return best and Estimate(best.points[0], self.schema.sign * best.values.item(0), math.nan)
+
+    def answer(self) -> Evaluated | None:
+        """The best evaluation, or the front's best compromise."""
+        return (self.front and self.front.compromise()) or self.incumbent.evaluation()
+
+    def evaluated(self) -> Evaluated:
+        """The record's rows, with the user's signs."""
+        return self.record.evaluated(
+            self.schema.sign if self.front is None else self.front.signs, self.schema.constraints
+        )
 
     @property
     def fun(self) -> float:
@@ -94,11 +115,11 @@ class Ledger(Stateful):
     @property
     def owes_check(self) -> bool:
         """Whether the best point is a known row, for which one evaluation of the budget is to be kept."""
-        return self.check.may_ask and self.incumbent.is_known
+        return self.check.may_ask and (self.incumbent.is_known or self.front is not None)
 
     def check_is_due(self, target: float | None) -> bool:
         waited = self.handed_out >= min(int(PATIENCE_SHARE * self.most), MOST_PATIENCE)
-        return self.owes_check and (waited or self._meets(target))
+        return self.owes_check and (waited or self.front is not None or self._meets(target))
 
     def _most(self) -> int:
         if self.record.capacity < self.record.expected:
@@ -170,11 +191,15 @@ class Ledger(Stateful):
 
     def _judge_again(self, arrived: Evaluated | None) -> None:
         """Find the best point anew. Once the known rows have been checked, only this run's own can be the best."""
-        record, schema = self.record, self.schema
+        record = self.record
         record.limits = self.limits
         record.judge_again((record.ids >= 0) | (self.check.status != REFUTED))
-        rows = record.evaluated(schema.sign, schema.constraints)
-        rows = rows[rows.ids >= 0] if self.check.status == CONFIRMED else rows
+        rows = self.evaluated()
+        if (front := self.front) is not None:  # It may have rows that the record has dropped.
+            earlier_front, front.parts, front.waiting = front.evaluations(), (), 0
+            rows = rows if earlier_front is None else joined([rows, earlier_front])
+            rows = rows[rows.ids >= 0] if self.check.status == REFUTED else rows
+        rows = rows[rows.ids >= 0] if self.check.status == CONFIRMED and front is None else rows
         earlier = self.incumbent.evaluation()  # Only it may still have its residuals.
         if self.incumbent.is_known or self.schema.is_incomplete(self.incumbent.residuals):
             earlier = None
@@ -220,12 +245,35 @@ class Ledger(Stateful):
             scored.violations, totals = self.limits.measure(scored.constraints)
             scored.violations[failed] = np.inf
             excess = totals.item(row := scored.best())
-        return scored, failures, row if self.incumbent.offer(evaluated, scored, row, excess) else None
+        improved = self.incumbent.offer(evaluated, scored, row, excess)
+        if self.front is not None:
+            self._offer_to_front(self.front, evaluated, scored)
+        return scored, failures, row if improved else None
+
+    def _offer_to_front(self, front: Front, evaluated: Evaluated, scored: Population) -> None:
+        """Also give ``scored`` its objectives, and the values that the search is to see."""
+        valued = scored.values < np.inf
+        given = np.nan * front.signs if evaluated.objectives is None else evaluated.objectives
+        scored.objectives = np.where(valued[:, None], given * front.signs, np.inf)
+        scored.values = self._weighted(scored.objectives)
+        feasible = valued if scored.violations is None else scored.violations == 0
+        front.offer(evaluated if feasible.all() else evaluated[feasible])
+
+    def weigh(self, weights: Floats | None) -> None:
+        """From now on, and in the record, let the value be the sum of the objectives with these positive weights."""
+        if weights is not None or self.weights is not None:
+            self.weights = weights
+            self.record.replace_values(self._weighted(self.record.objectives))
+
+    def _weighted(self, objectives: Floats) -> Floats:
+        return objectives[:, 0].copy() if self.weights is None else (objectives * self.weights).sum(axis=1)
 
     def recall(self, rows: Ints) -> Population:
         """Rows of the record, as :meth:`enter` once returned them."""
         record = self.record
         scored = Population(record.points[rows], record.values[rows], None)
+        if self.front is not None:
+            scored.objectives = record.objectives[rows]
         if self.constrained:
             scored.violations = np.where(scored.values < np.inf, record.violations[rows], np.inf)
             scored.constraints = record.constraints[rows]
@@ -237,7 +285,7 @@ class Ledger(Stateful):
         Its equalities have been reviewed, so its best point can be reported.
         """
         ledger = copy.copy(self)
-        for name in ("schema", "limits", "incumbent", "record", "check"):
+        for name in ("schema", "limits", "incumbent", "record", "check", "front"):
             setattr(ledger, name, copy.copy(getattr(self, name)))
         if arrived is not None:
             ledger._judge(arrived)

@@ -16,7 +16,7 @@ class Lockstep:
 
     def __init__(self, run: Coordinator) -> None:
         self.run, self.space = run, run.settings.space
-        self.applies = not (run.settings.logged or run.settings.known or run.settings.fit)
+        self.applies = not (run.settings.logged or run.settings.known or run.settings.reader)
         self.out: tuple[Trials, Floats] | None = None
         """The trials that are out, and their canonical points."""
 

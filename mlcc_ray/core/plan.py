@@ -53,6 +53,8 @@ class Stage:
     points: Floats | None = None
     """The first rows of the first population. The others are random."""
     within: Subspace | None = None
+    weights: Floats | None = None
+    """With several objectives, the search minimises their sum with these weights. Otherwise it ranks by dominance."""
     awaited: bool = True
     """Whether an asynchronous run hands out spare points while it waits for the first population."""
 

@@ -18,14 +18,14 @@ class PointIndex:
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.arrays: object = None
+        self.points: object = None
         self.size = 0
 
     def find(self, points: Floats) -> Ints | None:
         """For each point its row in the record, ``NEW``, or ``-2 - j`` if it equals point j. None if all are new."""
         record = self.record
-        if self.arrays is not record.arrays:
-            self.arrays, self.size = record.arrays, 0
+        if self.points is not record.arrays["points"]:
+            self.points, self.size = record.arrays["points"], 0
             self.slots = _room(record.capacity)
         found, first, self.size = np.empty(len(points), np.int64), self.size, record.size
         rows, points = record.arrays["points"], np.ascontiguousarray(points)

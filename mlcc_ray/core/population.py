@@ -17,7 +17,7 @@ FEW = 160
 class Population(Stateful):
     """Points with their values and, under constraints, violations."""
 
-    _stored = "points values violations"
+    _stored = "points values violations objectives"
     rebuilt = ("constraints",)
 
     def __init__(self, points: Floats, values: Floats, violations: Floats | None, constraints: Any = None) -> None:
@@ -26,6 +26,8 @@ class Population(Stateful):
         self.violations = violations
         self.constraints = constraints
         """Each constraint's own value, for a batch that has just been evaluated."""
+        self.objectives: Any = None
+        """(n, k) if there are several, all minimised. It may be None while every point has failed."""
 
     @classmethod
     def failed(cls, points: Floats) -> "Population":
@@ -34,8 +36,13 @@ class Population(Stateful):
     def admit(self, trials: "Population", winners: Ints, rows: Ints) -> None:
         """Put the trials ``winners`` into ``rows``."""
         self.points[rows], self.values[rows] = trials.points[winners], trials.values[winners]
+        self._admit_the_rest(trials, winners, rows)
+
+    def _admit_the_rest(self, trials: "Population", winners: Ints, rows: Ints) -> None:
         if self.violations is not None and trials.violations is not None:
             self.violations[rows] = trials.violations[winners]
+        if self.objectives is not None and trials.objectives is not None:
+            self.objectives[rows] = trials.objectives[winners]
 
     def renew(self, trials: "Population", contest: Contest, winners: Ints, rows: Ints, wins: Ints) -> tuple[Any, ...]:
         """`admit` a contest's winners, and count each layer's in ``wins``.
@@ -48,8 +55,7 @@ class Population(Stateful):
             self.points, self.values, trials.points, trials.values, contest.layers, contest.values, contest.gains,
             winners, wins, *told,
         )  # fmt: skip
-        if self.violations is not None and trials.violations is not None:
-            self.violations[rows] = trials.violations[winners]
+        self._admit_the_rest(trials, winners, rows)
         return told
 
     def merged_by_value(self, others: "Population", picks: Ints, count: int) -> "Population":
@@ -61,26 +67,36 @@ class Population(Stateful):
         return Population(points, values, None)
 
     def subset(self, rows: Ints) -> "Population":
-        if self.violations is None:
-            return Population(self.points.take(rows, 0), self.values[rows], None)
-        constraints = None if self.constraints is None else self.constraints[rows]
-        return Population(self.points.take(rows, 0), self.values[rows], self.violations[rows], constraints)
+        part = Population(self.points.take(rows, 0), self.values[rows], None)
+        if self.violations is not None:
+            part.violations = self.violations[rows]
+            part.constraints = None if self.constraints is None else self.constraints[rows]
+        if self.objectives is not None:
+            part.objectives = self.objectives[rows]
+        return part
 
     def joined(self, others: "Population") -> "Population":
-        """Both groups in one. If only one has violations, the other's points have all failed."""
-        points, values = np.concatenate([self.points, others.points]), np.concatenate([self.values, others.values])
-        if self.violations is None and others.violations is None:
-            return Population(points, values, None)
-        violations = np.concatenate(
-            [one.values if one.violations is None else one.violations for one in (self, others)]
-        )
-        if self.constraints is None:
-            return Population(points, values, violations)
-        constraints = np.full((len(values), self.constraints.shape[1]), np.nan)
-        constraints[: len(self.values)] = self.constraints
-        if others.constraints is not None:
-            constraints[len(self.values) :, : others.constraints.shape[1]] = others.constraints
-        return Population(points, values, violations, constraints)
+        """Both groups in one. If only one has violations or objectives, the other's points have all failed."""
+        groups = self, others
+        both = Population(np.concatenate([one.points for one in groups]), np.append(self.values, others.values), None)
+        if self.violations is not None or others.violations is not None:
+            both.violations = np.concatenate(
+                [one.values if one.violations is None else one.violations for one in groups]
+            )
+            both.constraints = None if self.constraints is None else self._stacked(others, "constraints", np.nan)
+        if self.objectives is not None or others.objectives is not None:
+            both.objectives = self._stacked(others, "objectives", np.inf)
+        return both
+
+    def _stacked(self, others: "Population", name: str, filler: float) -> Floats:
+        """Both groups' tables of that name, one above the other. Either may be narrower, or None."""
+        tables = getattr(self, name), getattr(others, name)
+        width = max(table.shape[1] for table in tables if table is not None)
+        stacked = np.full((len(self.values) + len(others.values), width), filler)
+        for start, table in zip((0, len(self.values)), tables, strict=True):
+            if table is not None:
+                stacked[start : start + len(table), : table.shape[1]] = table
+        return stacked
 
     def best(self) -> int:
         """The row with the least violation and, among those, the lowest value."""

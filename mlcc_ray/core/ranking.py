@@ -3,7 +3,7 @@
 Without constraints a score is the value. With them, it follows the epsilon-constrained order (Takahama and Sakai
 2006). A point whose violation is within the current tolerance counts as feasible, and feasible points compare by
 value. Any of them beats an infeasible point, and infeasible points compare by violation. With tolerance 0
-these are Deb's (2000) feasibility rules.
+these are Deb's (2000) feasibility rules. With several objectives, dominance and spread take the place of the value.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mlcc_ray._support.jit import loop
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray.core import pareto
 from mlcc_ray.core.population import Population, rank
 
 STARTING_QUANTILE = 0.2
@@ -61,6 +62,28 @@ class Ranking(Stateful):
         if leaders.violations is not None or count > len(leaders.values):
             return self.leaders(leaders.joined(others.subset(picks)), count)
         return leaders.merged_by_value(others, picks, count)
+
+
+class DominanceRanking(Ranking):
+    """Orders points by their rank of dominance, and within a rank prefers those that stand alone, as NSGA-II does.
+
+    A score depends on the other points, so two groups are compared by scoring them together.
+    """
+
+    def scores(self, members: Population) -> Floats:
+        violations, values = members.violations, np.where(members.values < np.inf, 0.0, np.inf)
+        rows = np.flatnonzero(values == 0 if violations is None else (values == 0) & (violations <= self.tolerance))
+        if len(rows):
+            ranks = pareto.ranks(table := members.objectives[rows])
+            values[rows] = ranks + 0.5 / (1 + pareto.crowding(table, ranks))
+        return values if violations is None else scores(values, violations, self.tolerance)
+
+    def scores_of_both(self, first: Population, second: Population) -> tuple[Floats, Floats]:
+        both = self.scores(first.joined(second))
+        return both[: len(first.values)], both[len(first.values) :]
+
+    def merge(self, leaders: Population, others: Population, picks: Ints, count: int) -> Population:
+        return self.leaders(leaders.joined(others.subset(picks)), count)
 
 
 def starting_tolerance(violations: Floats) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray._support.types import Bools, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.evaluated import FAILED, Evaluated, objects
 from mlcc_ray.core.population import Population
 from mlcc_ray.space.limits import ConstraintSet, Limits
@@ -54,7 +54,18 @@ class Record(Stateful):
     # Rows are only ever appended. Any other change replaces `arrays` and `texts`, so a shallow copy stays as it
     # was, and whoever follows the record can tell such a change by the identity of `arrays`.
     _stored = "arrays texts texts_dropped"
-    rebuilt = ("dim", "limits", "read", "expected", "known", "capacity", "size", "text_bytes", "is_fit")
+    rebuilt = (
+        "dim",
+        "limits",
+        "read",
+        "expected",
+        "known",
+        "capacity",
+        "size",
+        "text_bytes",
+        "is_fit",
+        "objective_count",
+    )
 
     ids = _Column()
     """(n,) the number under which each point was handed out; negative for one that the user brought."""
@@ -72,13 +83,22 @@ class Record(Stateful):
     """(n,) the index of the layer that proposed the point, or -1."""
     improved = _Column()
     """(n,) whether the point was the best so far when its batch had entered."""
+    objectives = _Column()
+    """(n, k) only if there are several, all minimised. ``values`` is then the first, or the search's weighted sum."""
     residuals = _Column()
     """(n,) only in a fit: an array of residuals for each of the latest rows that has a value, and otherwise None."""
 
     def __init__(
-        self, dim: int, expected: int, limits: Limits, read: bool, known: int = 0, is_fit: bool = False
+        self,
+        dim: int,
+        expected: int,
+        limits: Limits,
+        read: bool,
+        known: int = 0,
+        is_fit: bool = False,
+        objectives: int = 0,
     ) -> None:
-        self.is_fit = is_fit
+        self.is_fit, self.objective_count = is_fit, objectives
         self.dim, self.expected, self.limits, self.read, self.known = dim, expected, limits, read, known
         self.size, self.capacity = 0, self._capacity(0)
         self.arrays = self._blank(0)
@@ -106,6 +126,8 @@ class Record(Stateful):
             arrays["status"][new] = evaluated.status
         if scored.violations is not None:
             arrays["violations"][new], arrays["constraints"][new] = scored.violations, scored.constraints
+        if scored.objectives is not None:
+            arrays["objectives"][new] = scored.objectives
         if improved is not None and improved < count:
             arrays["improved"][self.size + improved] = True
         self.size += count
@@ -128,11 +150,14 @@ class Record(Stateful):
         if (latest := next((own for own in column[first_new : self.size] if own is not None), None)) is not None:
             column[: max(0, self.size - self._residual_rows(len(latest)))] = None
 
-    def evaluated(self, sign: float, constraint_set: ConstraintSet | None) -> Evaluated:
-        """All rows in the order of their ids, with the user's sign on the values."""
+    def evaluated(self, sign: Any, constraint_set: ConstraintSet | None) -> Evaluated:
+        """All rows in the order of their ids, with the user's sign on the values, or signs on the objectives."""
         rows = self.ids.argsort()
-        ids, values, seconds = self.ids[rows], sign * self.values[rows], self.arrays["seconds"][rows]
+        objectives = sign * self.objectives[rows] if self.objective_count else None
+        values = sign * self.values[rows] if objectives is None else objectives[:, 0].copy()
+        ids, seconds = self.ids[rows], self.arrays["seconds"][rows]
         evaluated = Evaluated(ids, values, seconds, points=self.points[rows], layers=self.layers[rows].astype(np.int64))
+        evaluated.objectives = objectives
         if constraint_set is not None:
             evaluated.constraint_set = constraint_set.first(self.constraints.shape[1])
             evaluated.constraints = self.constraints[rows]
@@ -151,6 +176,11 @@ class Record(Stateful):
         self.update(0, self.capacity, rows)
         self._keep_texts(self.ids.tolist() if self.texts else [])
 
+    def replace_values(self, values: Floats) -> None:
+        column = self.arrays["values"].copy()
+        column[: self.size] = values
+        self.arrays = self.arrays | {"values": column}
+
     def fail_all(self) -> None:
         """Take back every value."""
         rows = self.rows_from(0)
@@ -159,11 +189,13 @@ class Record(Stateful):
         self.update(0, self.capacity, rows)
 
     def _capacity(self, width: int) -> int:
-        fitting = fitting_rows(self.dim, width)
+        fitting = fitting_rows(self.dim, width + self.objective_count)
         return self.expected if self.expected <= fitting else min(fitting, WINDOW + 2 * self.known)
 
     def _blank(self, width: int) -> dict[str, Any]:
         wide = {"points": np.empty((self.capacity, self.dim)), "constraints": np.zeros((self.capacity, width))}
+        if self.objective_count:
+            wide["objectives"] = np.empty((self.capacity, self.objective_count))
         residuals = {"residuals": np.empty(self.capacity, object)} if self.is_fit else {}
         return {**wide, **residuals} | {name: np.zeros(self.capacity, kind) for name, kind in _TYPES.items()}
 
@@ -203,6 +235,7 @@ class Record(Stateful):
         self.size = first + len(rows["ids"])
         if not first:
             self.capacity, self.is_fit = max(capacity, self.size), "residuals" in rows
+            self.objective_count = rows["objectives"].shape[1] if "objectives" in rows else 0
             self.arrays = self._blank(rows["constraints"].shape[1])
         for name, column in self.arrays.items():
             column[first : self.size] = rows[name]

@@ -15,6 +15,7 @@ from mlcc_ray._support.text import shown
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
 from mlcc_ray.core.evaluated import Evaluated, joined, objects
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit
 from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, union
 
@@ -26,6 +27,8 @@ _SPELLINGS = {
 }
 _OTHER_WORDS = {"constant", "constants", "const", "consts", "constrained", "coins", "icons", "quality", "qualities"}
 _DEEPEST = 8
+Reader = Fit | Objectives | None
+"""What takes the residuals or the named objectives out of a call's return, and leaves a value in their place."""
 
 
 class FailedEvaluation(RuntimeError):
@@ -35,10 +38,11 @@ class FailedEvaluation(RuntimeError):
 class Collector:
     """Reads what consecutive calls returned, and makes one `Evaluated` of it."""
 
-    def __init__(self, fit: Fit | None = None) -> None:
-        self.fit, self.is_plain = fit, fit is None
+    def __init__(self, reader: Reader = None) -> None:
+        self.reader, self.is_plain = reader, reader is None
         """Whether a bare number may go straight into ``values``."""
-        self.residuals: dict[int, Floats | None] = {}
+        self.vectors: dict[int, Floats] = {}
+        """The residuals or the objectives of each row that has any."""
         self.values: list[float] = []
         self.constraints: dict[int, ConstraintValues] = {}
         self.errors: dict[int, str] = {}
@@ -48,14 +52,14 @@ class Collector:
 
     def add(self, returned: Any, numbered: ConstraintValues | None = None) -> None:
         """Take one call's return, and the values of the constraint functions there. A refusal changes nothing."""
-        residuals, returned = (None, returned) if self.fit is None else self.fit.split(returned)
+        vector, returned = (None, returned) if self.reader is None else self.reader.split(returned)
         row, (value, own, outputs) = len(self.values), read_returned(returned)
         if own is not None or (self.names != () and math.isfinite(value)):
             earlier = () if self.names is None and any(map(math.isfinite, self.values)) else self.names
             self.names = same_constraints(earlier, () if own is None else own[0].names)
             self.is_plain &= not self.names
-        if residuals is not None:
-            self.residuals[row] = residuals
+        if vector is not None:
+            self.vectors[row] = vector
         if own is not None and numbered is not None:
             self.constraints[row] = union(numbered[0], own[0]), np.concatenate([numbered[1], own[1]])
         elif either := own or numbered:
@@ -74,8 +78,11 @@ class Collector:
         whole = Evaluated(ids, np.array(self.values[: len(ids)], float), np.asarray(seconds, float))
         if self.errors or self.outputs:
             whole.errors, whole.outputs = (objects([*map(own.get, rows)]) for own in (self.errors, self.outputs))
-        if self.residuals:
-            whole.residuals = objects([*map(self.residuals.get, rows)])
+        if self.vectors and isinstance(self.reader, Objectives):
+            failed = np.full(len(self.reader.names), np.nan)
+            whole.objectives = np.array([self.vectors.get(row, failed) for row in rows]).reshape(-1, len(failed))
+        elif self.vectors:
+            whole.residuals = objects([*map(self.vectors.get, rows)])
         if not (self.constraints and len(ids)):
             return whole
         if len(self.constraints) == len(ids) == len(self.values):
@@ -111,10 +118,14 @@ def read_returned(returned: Any) -> tuple[float, ConstraintValues | None, dict[s
     return value, own, {str(key): plain(item) for key, item in returned.items() if key not in KEYS}
 
 
-def read_rows(returned: Any, shape: tuple[int, ...], fit: Fit | None = None) -> Any:
+def read_rows(returned: Any, shape: tuple[int, ...], reader: Reader = None) -> Any:
     """What a vectorised call on points of this shape returned: an array of values, or a list with each one's part."""
-    if fit is not None:
-        return _rows_of_a_fit(returned if isinstance(returned, Mapping) else {fit.key: returned}, shape[0], fit.key)
+    if isinstance(reader, Fit):
+        return _dict_rows(returned if isinstance(returned, Mapping) else {reader.key: returned}, shape[0], [reader.key])
+    if reader is not None:
+        if not isinstance(returned, Mapping):
+            raise TypeError(f"The function returned {shown(returned)}. Return a dict with an array for each objective.")
+        return _dict_rows(returned, shape[0], reader.names)
     if type(returned) is np.ndarray or not isinstance(returned, Mapping):  # The first test is much the quicker.
         return _vector(returned, shape)
     check_keys(tuple(returned))
@@ -123,9 +134,10 @@ def read_rows(returned: Any, shape: tuple[int, ...], fit: Fit | None = None) -> 
     return [{key: column[row] for key, column in columns.items()} for row in range(shape[0])]
 
 
-def _rows_of_a_fit(returned: Mapping[str, Any], count: int, key: str) -> list[dict[str, Any]]:
-    if key in returned and not (np.iterable(returned[key]) and len(returned[key]) == count):
-        raise ValueError(f"Got {shown(returned[key])} for {count} points. Give one row of the array for each point.")
+def _dict_rows(returned: Mapping[str, Any], count: int, keys: Sequence[str]) -> list[dict[str, Any]]:
+    for key in keys:
+        if key in returned and not (np.iterable(returned[key]) and len(returned[key]) == count):
+            raise ValueError(f"Got {shown(returned[key])} for {count} points. Give one row of {key!r} for each point.")
     columns = {name: _rows(name, item, count) for name, item in returned.items()}
     return [{name: column[row] for name, column in columns.items()} for row in range(count)]
 
@@ -153,7 +165,9 @@ def check_keys(keys: tuple[Any, ...], whose: str = "The objective returned a dic
         raise ValueError(f"{whose} has 'residuals' and no 'value'. To fit them, pass least_squares=True.")
     if "value" not in keys:
         found = nearest("value", map(str, keys), " Is it {!r}?")
-        raise ValueError(f"{whose} has no 'value'.{found} Put the number to optimise under that key.")
+        raise ValueError(
+            f"{whose} has no 'value'.{found} Put the number to optimise under that key, or name the keys in objectives=."
+        )
     present = set(keys)
     for key in keys:
         word = str(key).strip().lower()

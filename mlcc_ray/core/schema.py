@@ -7,6 +7,7 @@ import numpy as np
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit, count_missing
 from mlcc_ray.core.returned import same_constraints
 from mlcc_ray.space.box import Space
@@ -26,9 +27,13 @@ class Schema(Stateful):
     """
 
     _stored = "constraints returned has_values confirmed length missing"
-    rebuilt = ("space", "sign", "tolerance", "fit")
+    rebuilt = ("space", "sign", "tolerance", "fit", "several")
 
-    def __init__(self, space: Space, maximize: bool, equality_tolerance: Any, fit: Fit | None) -> None:
+    def __init__(
+        self, space: Space, maximize: bool, equality_tolerance: Any, fit: Fit | None, several: Objectives | None
+    ) -> None:
+        self.several = several
+        """The objectives, if there are at least two. ``sign`` is then that of the first."""
         self.space, self.tolerance, self.fit = space, equality_tolerance, fit
         self.sign = -1.0 if maximize else 1.0
         """-1 when maximising, otherwise 1. The search always minimises sign * value."""

@@ -16,7 +16,7 @@ from mlcc_ray.core.parts import fresh
 from mlcc_ray.core.plan import Stage, Subspace
 from mlcc_ray.core.population import Population, best_rows, rank
 from mlcc_ray.core.protocols import FixedSize
-from mlcc_ray.core.ranking import Ranking
+from mlcc_ray.core.ranking import DominanceRanking, Ranking
 from mlcc_ray.core.record import Record
 from mlcc_ray.core.selection import Contest, judge
 from mlcc_ray.core.settings import Settings
@@ -48,7 +48,7 @@ class Search(Stateful):
         self.assignment = fresh(stage.assignment or algorithm.assignment)
         self.survival = fresh(algorithm.survival)
         self.sizing = fresh(stage.sizing or algorithm.sizing)
-        self.ranking = Ranking()
+        self.ranking = DominanceRanking() if settings.several and stage.weights is None else Ranking()
         self.trusted = all(map(is_built_in, (self.assignment, self.survival, self.sizing)))
         self.least = max(layer.min_population for layer in layers)
         self.readers = [layer.reads_record for layer in layers]
@@ -65,7 +65,7 @@ class Search(Stateful):
 
         self.fused_share = 0.0
         """The share of the budget below which generations can be fused."""
-        if self.trusted and isinstance(team, InlineTeam) and not settings.trace:
+        if self.trusted and isinstance(team, InlineTeam) and not (settings.trace or settings.several):
             self.fused_share = fusible_share(layers, self.assignment, self.survival, stage.size * len(self.setup.lower))
         self.fused: FusedGenerations | None = None
         """Runs the generations while nothing calls for the general path."""
@@ -200,6 +200,9 @@ class Search(Stateful):
         if results.violations is not None and self.population.violations is None:  # Every point had failed so far.
             for group in (self.population, self.elite):
                 group.violations = np.full(len(group.values), np.inf)
+        if results.objectives is not None and self.population.objectives is None:
+            for group in (self.population, self.elite):
+                group.objectives = np.full((len(group.values), results.objectives.shape[1]), np.inf)
         return self.ranking.scores_of_both(self.population, results)
 
     def compete(self, trials: Trials, results: Population, trace: Trace | None) -> None:

@@ -11,6 +11,7 @@ from mlcc_ray._support.checks import flag, real_number, whole_number
 from mlcc_ray._support.types import Floats
 from mlcc_ray._support.values import reals
 from mlcc_ray.core.layer import label_of
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.protocols import Algorithm
 from mlcc_ray.core.residuals import Fit
 from mlcc_ray.space.box import Space, make_space
@@ -50,6 +51,7 @@ class Settings:
     maximize: bool
     """The search always minimises. Values change their sign on entering the ledger, and again in the result."""
     fit: Fit | None = None
+    objectives: Objectives | None = None
     known: int = 0
     """How many evaluations the user brought along. The best of them are among ``x0``."""
     known_digest: str = ""
@@ -61,6 +63,15 @@ class Settings:
     @property
     def dim(self) -> int:
         return len(self.space.lower)
+
+    @property
+    def reader(self) -> Fit | Objectives | None:
+        return self.fit or self.objectives
+
+    @property
+    def several(self) -> Objectives | None:
+        """The objectives, if there are at least two."""
+        return self.objectives if self.objectives is not None and len(self.objectives.names) > 1 else None
 
     @property
     def name(self) -> str:
@@ -92,6 +103,7 @@ def check_settings(
     noisy: bool = False,
     maximize: bool = False,
     fit: Fit | None = None,
+    objectives: Objectives | None = None,
 ) -> Settings:
     space, algorithm = make_space(bounds, integrality), algorithm.checked()
     dim = len(space.lower)
@@ -107,6 +119,10 @@ def check_settings(
         raise ValueError("A fit minimises its sum of squares. Leave out maximize.")
     if fit is not None and space.parameters is not None and "residuals" in space.parameters.kinds:
         raise ValueError("In a fit, no parameter can be called 'residuals'. Rename it.")
+    if objectives is not None:
+        _check_beside(
+            objectives, least_squares=fit is not None, maximize=maximize, noisy=noisy, target=target is not None
+        )
     per_dim = EVALS_PER_DIM if fit is None else FIT_EVALS_PER_DIM
     budget = per_dim * space.size if max_evals is None else whole_number("max_evals", max_evals, 1, MAX_EVALS)
     starts = None if x0 is None else space.starting_points(x0)
@@ -129,9 +145,24 @@ def check_settings(
         equality_tolerance=None if equality_tolerance is None else _tolerance(equality_tolerance),
         workers=workers,
         noisy=flag("noisy", noisy),
-        maximize=flag("maximize", maximize),
+        maximize=flag("maximize", maximize) if objectives is None else objectives.signs[0] < 0,
         fit=fit,
+        objectives=objectives,
     )
+
+
+def _check_beside(objectives: Objectives, **options: Any) -> None:
+    """Refuse the options that have no meaning beside ``objectives``."""
+    advice = {
+        "least_squares": "Return each sum of squares as an objective.",
+        "maximize": "Give each its direction, as in objectives={'range': 'max'}.",
+    }
+    if len(objectives.names) > 1:
+        advice["noisy"] = "Average some repeats within the function, or fix its random seed."
+        advice["target"] = "Stop by max_evals, max_time or a callback, and choose with result.pick."
+    for name, instead in advice.items():
+        if flag(name, options[name]):
+            raise ValueError(f"{name} cannot be combined with these objectives. {instead}")
 
 
 def _tolerance(given: Any) -> Floats:

@@ -25,17 +25,18 @@ class Snapshot:
 
     @classmethod
     def of(cls, ledger: Ledger, arrived: Evaluated | None, run: About, estimate: Estimate | None) -> "Snapshot":
-        """The record, the evaluations that have ``arrived`` but not entered it, and in any case the best one."""
+        """The record, the evaluations that have ``arrived`` but not entered it, and in any case the best ones."""
         ledger = ledger.frozen(arrived)
         if ledger.record.is_fit:  # The run goes on dropping residuals from the record's own column.
             ledger.record.arrays = ledger.record.arrays | {"residuals": ledger.record.residuals.copy()}
 
         def source() -> tuple[About, Evaluated]:
-            record, schema = ledger.record, ledger.schema
-            parts = [ledger.incumbent.evaluation(), arrived, record.evaluated(schema.sign, schema.constraints)]
+            record, front = ledger.record, ledger.front and ledger.front.evaluations()
+            parts = [ledger.incumbent.evaluation(), front, arrived, ledger.evaluated()]
             rows = joined([part for part in parts if part is not None])
             counts = ledger.nfev, ledger.failures, max(0, ledger.nfev + ledger.known - len(rows)), record.texts_dropped
-            return describe(ledger, run, estimate) | dict(zip(COUNTS, counts, strict=True)), rows
+            about = describe(ledger, run, estimate) | dict(zip(COUNTS, counts, strict=True))
+            return about | ({} if ledger.front is None else {"front_ids": front.ids.tolist() if front else []}), rows
 
         return cls(source)
 
@@ -52,7 +53,7 @@ class Snapshot:
         rows = rows[rows.ids < nfev]
         counted = rows.ids >= 0
         counts = {"nfev": nfev, "failures": int(rows.failed[counted].sum()), "left_out": nfev - int(counted.sum())}
-        return about | counts | {"answer": None}, rows
+        return about | counts | {"answer": None, "front_ids": None}, rows
 
     def __getstate__(self) -> dict[str, Any]:
         return {"source": self.read()}
@@ -72,6 +73,8 @@ def describe(ledger: Ledger, run: About, estimate: Estimate | None) -> About:
     pairs = zip(stated.names, np.where(np.isfinite(ends), ends, None).T.tolist(), strict=True)  # type: ignore[call-overload]
     constraints = [{"name": name, "met": own[:2], "stated": own[2:]} for name, own in pairs]
     own: About = {"parameters": schema.space.describe(), "constraints": constraints, "maximize": schema.sign < 0}
+    if schema.several is not None:
+        own["objectives"] = schema.several.describe()
     if schema.fit is not None:
         own["fit"] = schema.fit.describe((answer := estimate or ledger.best) and ledger.residuals_at(answer.x))
     return own | {"answer": _answer(ledger, estimate), "known_refuted": ledger.check.status == REFUTED} | run

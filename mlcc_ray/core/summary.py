@@ -6,9 +6,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mlcc_ray._support.types import Floats
+from mlcc_ray.core import pareto
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.front import Front
 from mlcc_ray.core.incumbent import Estimate
-from mlcc_ray.core.known_check import REFUTED
+from mlcc_ray.core.known_check import CONFIRMED, REFUTED
 from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.core.population import Population
 from mlcc_ray.core.settings import Settings
@@ -39,7 +41,7 @@ MANY_FAILURES = 0.1
 def summarise(
     settings: Settings, ledger: Ledger, population: Population, stop: str, estimate: Estimate | None, history_from: int
 ) -> Summary:
-    best = ledger.incumbent.evaluation()
+    best = ledger.answer()
     message = MESSAGES[stop]
     if best is None:
         message += " No evaluation gave a finite value." if ledger.nfev else " Nothing was evaluated."
@@ -49,7 +51,7 @@ def summarise(
         message += " The target was not reached."
     if ledger.check.status == REFUTED:
         message += f" {KNOWN_REFUTED}"
-    elif ledger.incumbent.is_known and estimate is None:
+    elif best is not None and best.ids[0] < 0 and estimate is None and ledger.check.status != CONFIRMED:
         message += " x is a row of known, which this run has not evaluated."
     if best is not None and ledger.failures >= MANY_FAILURES * ledger.nfev > 0:
         message += f" {ledger.failures:,} of {ledger.nfev:,} evaluations failed."
@@ -86,8 +88,17 @@ def summarise(
     if settings.maximize:
         result.update(fun=-result.fun, population_energies=-result.population_energies)
         result.history["best"] *= -1
+    if ledger.front is not None:
+        _add_front(result, ledger.front, best)
     name_point(result, settings.space.parameters)
     return result
+
+
+def _add_front(result: Summary, front: Front, best: Evaluated | None) -> None:
+    table = front.table()
+    result.fun = np.inf * front.signs if best is None else best.objectives[0].copy()
+    result.front_size = len(table)
+    result.hypervolume = pareto.hypervolume(table, pareto.reference_point(table)) if len(table) else 0.0
 
 
 def _misses(ledger: Ledger, best: Evaluated | None) -> Floats:

@@ -8,18 +8,17 @@ import numpy as np
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
 from mlcc_ray.core.evaluated import Evaluated
-from mlcc_ray.core.residuals import Fit
-from mlcc_ray.core.returned import Collector, read_rows
+from mlcc_ray.core.returned import Collector, Reader, read_rows
 from mlcc_ray.space.limits import at_most_zero
 
 
-def read_told(ids: Ints, values: Any, violations: Any, dim: int, seconds: float, fit: Fit | None) -> Evaluated:
+def read_told(ids: Ints, values: Any, violations: Any, dim: int, seconds: float, reader: Reader) -> Evaluated:
     """Read the arguments of a ``tell`` for the points with these ids."""
     count, times = len(ids), np.full(len(ids), seconds)
     numbered = None if violations is None else _told_violations(violations, count)
-    if isinstance(values, Mapping) or (fit and not isinstance(values, list | tuple)):
-        values = read_rows(values, (count, dim), fit)
-    elif not fit and not (
+    if isinstance(values, Mapping) or (reader and not isinstance(values, list | tuple)):
+        values = read_rows(values, (count, dim), reader)
+    elif not reader and not (
         isinstance(values, list | tuple) and any(issubclass(kind, Mapping) for kind in set(map(type, values)))
     ):
         evaluated = Evaluated(ids, _told_values(values, count), times)
@@ -27,7 +26,7 @@ def read_told(ids: Ints, values: Any, violations: Any, dim: int, seconds: float,
             evaluated.set_constraints(at_most_zero(numbered.shape[1]), numbered)
         return evaluated
     _told_values(np.empty(len(values)), count)
-    collector = Collector(fit)
+    collector = Collector(reader)
     for row, one in enumerate(values):
         collector.add(one, None if numbered is None else (at_most_zero(numbered.shape[1]), numbered[row]))
     return collector.evaluated(ids, times)

@@ -221,9 +221,9 @@ def _explain(error: BaseException, result: Summary) -> None:
         error.partial_result = result  # type: ignore[attr-defined]
         if result.nfev > result.failures:
             best = _brief(result.get("params", result.x))
+            value = _brief(result.fun) if np.ndim(result.fun) else f"{result.fun:.10g}"
             error.add_note(
-                f"The best of {result.nfev:,} evaluations was {result.fun:.10g} at {best}.\n"
-                "See the error's `partial_result`."
+                f"The best of {result.nfev:,} evaluations was {value} at {best}.\nSee the error's `partial_result`."
             )
 
 

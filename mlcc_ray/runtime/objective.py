@@ -11,8 +11,7 @@ import numpy as np
 from mlcc_ray._support.text import shown
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated
-from mlcc_ray.core.residuals import Fit
-from mlcc_ray.core.returned import Collector, FailedEvaluation, read_rows
+from mlcc_ray.core.returned import Collector, FailedEvaluation, Reader, read_rows
 from mlcc_ray.runtime.shipping import Failure
 from mlcc_ray.space.names import Parameters
 
@@ -36,7 +35,7 @@ class Objective:
     factory: bool = False
     parameters: Parameters | None = None
     """If given, ``func`` gets a dict."""
-    fit: Fit | None = None
+    reader: Reader = None
 
     def built(self) -> "Objective":
         """The objective, ready to evaluate: a factory has been called."""
@@ -75,10 +74,10 @@ class Objective:
             # Only the guilty points may fail, or the result would depend on how the batch was split.
             return self._one_by_one(lambda x: call(x[None]), ids, points, math.inf)
         (seconds := np.empty(len(ids))).fill((monotonic() - start) / len(ids))
-        rows = read_rows(returned, points.shape, self.fit)
+        rows = read_rows(returned, points.shape, self.reader)
         if not numbered and type(rows) is not list:
             return Evaluated(ids, rows, seconds), None
-        collector = Collector(self.fit)
+        collector = Collector(self.reader)
         for row, one in enumerate(rows):
             collector.add(one, numbered[row] if numbered else None)
         return collector.evaluated(ids, seconds), None
@@ -86,7 +85,7 @@ class Objective:
     def _one_by_one(
         self, call: Callable[[Floats], Any], ids: Ints, points: Floats, until: float
     ) -> tuple[Evaluated, Any]:
-        constraints, collector, error = self.constraints, Collector(self.fit), None
+        constraints, collector, error = self.constraints, Collector(self.reader), None
         seconds: list[float] = []
         start = monotonic()
         try:
@@ -102,8 +101,8 @@ class Objective:
                     if type(returned) in _FLOATS and numbered is None and collector.is_plain:
                         collector.values.append(returned)  # This usual case needs no reading.
                     else:
-                        whole = self.vectorized and (self.fit or isinstance(returned, Mapping))
-                        collector.add(read_rows(returned, (1, len(x)), self.fit)[0] if whole else returned, numbered)
+                        whole = self.vectorized and (self.reader or isinstance(returned, Mapping))
+                        collector.add(read_rows(returned, (1, len(x)), self.reader)[0] if whole else returned, numbered)
                 seconds.append((now := monotonic()) - start)
                 if (start := now) >= until:
                     break

@@ -19,8 +19,10 @@ class Display:
         self.undrawn: tuple[int, str] | None = None
 
     def update(self, result: Summary) -> None:
-        best = f"best {result.fun:.6g}" if math.isfinite(result.fun) else "no value yet"
-        remarks = [best]
+        if "hypervolume" in result:
+            remarks = [f"{result.front_size:,} on the front, hypervolume {result.hypervolume:.6g}"]
+        else:
+            remarks = [f"best {result.fun:.6g}" if math.isfinite(result.fun) else "no value yet"]
         if 0 < result.violation < math.inf:
             remarks.append("infeasible")
         if result.failures:

@@ -17,6 +17,7 @@ from mlcc_ray.core.evaluated import Evaluated, joined
 from mlcc_ray.core.incumbent import Estimate
 from mlcc_ray.core.known_check import KnownCheck
 from mlcc_ray.core.ledger import Ledger
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.schema import Schema
 from mlcc_ray.core.settings import Settings
@@ -67,7 +68,7 @@ class Saved:
 
     def continued(self, settings: Settings, problem: Mapping[str, Any] | None = None) -> Settings:
         """`check` the settings, and tell the user if the run's algorithm is not the one that they would get today."""
-        stored, auto = self.settings["algorithm"], presets.resolve("auto", self.fit is not None).describe()
+        stored, auto = self.settings["algorithm"], migrations.todays_auto(self.settings)
         is_auto = self.settings["name"] == settings.algorithm.name == "auto"
         if is_auto and stored != auto and settings.description == auto:  # The earlier one is still a preset.
             settings = dataclasses.replace(settings, algorithm=self.algorithm(), description=stored)
@@ -131,7 +132,10 @@ class Saved:
     def evaluations(self) -> tuple[Snapshot, np.ndarray]:
         """The run's evaluations and its history. They can be read without the algorithm, which may be the user's."""
         stored, layers = self.settings, len(self.state["search"]["layers"])
-        schema = Schema(migrations.space_of(stored), stored["maximize"], stored["equality_tolerance"], self.fit)
+        several = Objectives.of(dict(stored["objectives"])) if len(stored["objectives"] or ()) > 1 else None
+        schema = Schema(
+            migrations.space_of(stored), stored["maximize"], stored["equality_tolerance"], self.fit, several
+        )
         ledger = Ledger(
             schema,
             1,
@@ -195,6 +199,7 @@ def _describe(settings: Settings) -> dict[str, Any]:
     measurements = settings.fit and settings.fit.measurements
     return {
         "least_squares": settings.fit is not None,
+        "objectives": settings.objectives and list(settings.objectives.describe().items()),
         "measurements": measurements and measurements.get_state(),
         "parameters": None if parameters is None else parameters.describe(),
         "maximize": settings.maximize,

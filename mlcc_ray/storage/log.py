@@ -27,7 +27,7 @@ import pyarrow.compute as pc
 
 from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.log_files import KINDS, replacing
-from mlcc_ray.storage.table import NUMBERS, about_table, conformed, described, parameter_columns, widest
+from mlcc_ray.storage.table import NUMBERS, about_table, conformed, described, parameter_columns, value_columns, widest
 
 VERSION = 1
 _TYPES = {"null": pa.null(), "flag": pa.bool_(), "whole": pa.int64(), "real": pa.float64(), "text": pa.string()}
@@ -71,7 +71,7 @@ class Log:
                     f"{self.path} has format version {about['version']}, newer than this release's {VERSION}. "
                     "Upgrade mlcc_ray to open it."
                 )
-            first = ["id", *parameter_columns(about), "value"]
+            first = ["id", *parameter_columns(about), *value_columns(about)]
             if names[: len(first)] == first and about["types"].keys() >= set(names):
                 self.about, self.schema = about, pa.schema({name: _TYPES[about["types"][name]] for name in names})
         except (KeyError, TypeError, AttributeError) as error:

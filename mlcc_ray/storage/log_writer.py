@@ -18,7 +18,7 @@ from mlcc_ray.core.snapshot import COUNTS, About
 from mlcc_ray.storage.checkpoint import Saved
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.session import begin_session
-from mlcc_ray.storage.table import from_table, parameter_columns, to_table
+from mlcc_ray.storage.table import from_table, to_table
 
 Apply = Callable[..., Any]
 """``apply(function, *args)`` calls ``function(coordinator, *args)``, wherever the coordinator is."""
@@ -53,9 +53,15 @@ class LogWriter:
         if saved is None and not any(block["id"].null_count < len(block) for block in log.blocks()):
             log.about = None  # Its run ended before the first evaluation.
         elif saved is None and is_known:
-            names = parameter_columns({"parameters": settings.space.describe()})
-            if parameter_columns(log.about) != names or log.about["maximize"] != settings.maximize:
-                raise ValueError(f"{log.path} is the log of other parameters, or of the opposite aim. {advice}.")
+            aims = settings.several and list(settings.several.describe().items()), settings.maximize
+            names = [[fields["name"] for fields in own] for own in (log.about["parameters"], settings.space.describe())]
+            if (
+                names[0] != names[1]
+                or (list(log.about.get("objectives", {}).items()) or None, log.about["maximize"]) != aims
+            ):
+                raise ValueError(
+                    f"{log.path} is the log of other parameters or objectives, or of the opposite aim. {advice}."
+                )
             self.goes_on = True
         else:
             how = "resume with its checkpoint, or pass it as known= too" if saved is None else "use its own checkpoint"
@@ -134,7 +140,7 @@ class LogWriter:
     def _described(self, about: About) -> About:
         if about["known_refuted"]:
             self.fields["valid_from"] = self.fields["first_id"]
-        return {key: about[key] for key in about if key not in COUNTS} | self.fields
+        return {key: about[key] for key in about if key not in (*COUNTS, "front_ids")} | self.fields
 
     def _write_whole(self, about: About, rows: Evaluated) -> None:
         table = to_table(about := self._described(about), rows)

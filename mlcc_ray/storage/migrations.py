@@ -66,8 +66,12 @@ def todays_algorithm(settings: Tree) -> Tree:
     if not _is_auto(settings):
         return stored
     if settings["name"] == "auto":
-        return presets.resolve("auto", settings["least_squares"]).describe()
+        return todays_auto(settings)
     return stored | {"restarts": stored["restarts"] | {"release": __version__}}
+
+
+def todays_auto(settings: Tree) -> Tree:
+    return presets.resolve("auto", settings["least_squares"], len(settings["objectives"] or ()) > 1).describe()
 
 
 def restarted(settings: Tree, state: Tree, new_plan: Tree) -> Tree:
@@ -97,12 +101,13 @@ def _ended(search: Tree, best: Tree) -> Tree:
         members["points"] = Subspace(*search["within"]).whole(members["points"])
     if not len(members["values"]) and best["evaluated"] is not None:
         members = {"points": best["evaluated"]["points"], "values": np.array([best["fun"]]), "violations": None}
+        members["objectives"] = None
     own = {"population": members, "is_inherited": True} if len(members["values"]) else {}
     return dict.fromkeys(search) | own | {"layers": search["layers"]}
 
 
 def _is_auto(settings: Tree) -> bool:
-    return bool(settings["algorithm"].get("restarts", {}).get("type") == "Portfolio")
+    return bool(settings["algorithm"].get("restarts", {}).get("type") in ("Portfolio", "FrontPlan"))
 
 
 def _is_local(described: Tree, state: Tree) -> bool:
@@ -332,11 +337,14 @@ def _record(rows: Tree, details: Tree) -> Tree:
     return {"arrays": rows, "texts": details["texts"], "texts_dropped": details["cut"]}
 
 
-# Format 3 had no fits, did not check known rows, and kept a noisy run's estimate only in its plan.
+# Format 3 had no fits or fronts, did not check known rows, and kept a noisy run's estimate only in its plan.
 
 
 def _from_3_to_4(tree: Tree) -> None:
-    tree["settings"] |= {"least_squares": False, "measurements": None}
+    tree["settings"] |= {"least_squares": False, "measurements": None, "objectives": None}
     tree["state"]["ledger"]["schema"] |= {"length": None, "missing": None}
+    tree["state"]["ledger"] |= {"front": None, "weights": None}
+    for group in ("population", "elite"):
+        tree["state"]["search"][group]["objectives"] = None
     tree["state"]["estimate"] = None
     tree["state"]["ledger"]["check"] = {"can_ask": False, "status": UNCHECKED, "point": None}

@@ -6,6 +6,8 @@ One per parameter
     Its value; ``x0``, ``x1`` and so on without names. A choice's options are text unless all are numbers or all flags.
 ``value``, ``status``
     What the objective returned, or empty if the point failed; and "ok", "failed" or "known".
+    With several objectives, each has a column of its own name in place of ``value``. If that is one of the names
+    below, such as "error", the column below becomes ``evaluation.error``.
 ``layer``
     The layer that proposed the point. Empty in a first population.
 ``seconds``
@@ -56,7 +58,19 @@ _STATUS = {OK: "ok", FAILED: "failed", KNOWN: "known"}
 def parameter_columns(about: About) -> list[str]:
     """The name of each parameter's column, which is its own unless the table needs that."""
     names = [fields["name"] for fields in about["parameters"]]
-    return [_apart(name, "parameter.", names) if name in OWN or _is_returned(name) else _clean(name) for name in names]
+    taken = {*OWN, *about.get("objectives", ())}
+    return [
+        _apart(name, "parameter.", names) if name in taken or _is_returned(name) else _clean(name) for name in names
+    ]
+
+
+def value_columns(about: About) -> list[str]:
+    return list(about.get("objectives", ["value"]))
+
+
+def own_column(about: About, name: str) -> str:
+    """One of `OWN`, unless an objective has that name."""
+    return f"evaluation.{name}" if name in about.get("objectives", ()) else name
 
 
 def constraint_columns(about: About) -> list[str]:
@@ -86,14 +100,15 @@ def to_table(about: About, rows: Evaluated, earlier: Sequence[str] = ()) -> pa.T
             columns[name] = _column(kind.options).take(own.astype(np.int64))
         else:
             columns[name] = pa.array(own.astype(np.int64 if isinstance(kind, Integer) else float))
-    columns |= {
-        "value": pa.array(rows.values, mask=rows.failed),
+    for j, name in enumerate(value_columns(about)):
+        columns[name] = pa.array(rows.values if rows.objectives is None else rows.objectives[:, j], mask=rows.failed)
+    details = {
         "status": pa.array([_STATUS[code] for code in sorted(_STATUS)]).take(rows.status),
         "layer": pa.array(map(_clean, about["layers"]), pa.string()).take(pa.array(rows.layers, mask=rows.layers < 0)),
         "seconds": pa.array(rows.seconds, from_pandas=True),
         "error": _column(pa.nulls(len(ids)) if rows.errors is None else list(rows.errors)).cast(pa.string()),
     }
-    columns |= _constraints(about, rows)
+    columns |= {own_column(about, name): column for name, column in (details | _constraints(about, rows)).items()}
     if "fit" in about:
         own = [None] * len(ids) if rows.residuals is None else rows.residuals
         columns["residuals"] = pa.array(
@@ -107,9 +122,14 @@ def from_table(about: About, table: pa.Table) -> Evaluated:
     """Undo `to_table`. The layers are not read back, and known rows all get a negative id."""
     table = table.take(np.argsort(table["id"].fill_null(-1).to_numpy(), kind="stable"))
     ids = table["id"].fill_null(-1).to_numpy() - about.get("first_id", 0)
-    rows = Evaluated(ids, numbers(table, "value"), numbers(table, "seconds"), layers=np.full(len(ids), NO_LAYER))
+    values, seconds = (numbers(table, name) for name in (value_columns(about)[0], own_column(about, "seconds")))
+    rows = Evaluated(ids, values, seconds, layers=np.full(len(ids), NO_LAYER))
+    rows.objectives = objectives_of(about, table) if "objectives" in about else None
     rows.points = Parameters.from_description(about["parameters"]).to_search(entries_of(about, table))
-    rows.errors, rows.outputs = objects(table["error"].to_pylist()), objects(outputs_of(about, table))
+    rows.errors, rows.outputs = (
+        objects(table[own_column(about, "error")].to_pylist()),
+        objects(outputs_of(about, table)),
+    )
     if "fit" in about:
         rows.residuals = residuals_of(table["residuals"].to_pylist())
     if about["constraints"]:
@@ -211,6 +231,7 @@ def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 def described(table: Any, about: About) -> Any:
     """A table or a schema that carries ``about``."""
+    about = {key: about[key] for key in about if key != "front_ids"}
     metadata = {_KEY: json.dumps(about), b"left_out": str(about.get("left_out", 0))}
     return table.with_metadata(metadata) if isinstance(table, pa.Schema) else table.replace_schema_metadata(metadata)
 
@@ -239,6 +260,10 @@ def entries_of(about: About, table: pa.Table) -> Floats:
     return entries
 
 
+def objectives_of(about: About, table: pa.Table) -> Floats:
+    return np.column_stack([numbers(table, name) for name in value_columns(about)])
+
+
 def constraints_of(about: About, table: pa.Table) -> Floats:
     columns = [numbers(table, name) for name in constraint_columns(about)]
     return np.column_stack(columns) if columns else np.empty((len(table), 0))
@@ -246,7 +271,8 @@ def constraints_of(about: About, table: pa.Table) -> Floats:
 
 def outputs_of(about: About, table: pa.Table) -> list[dict[str, Any]]:
     """Each row's side outputs, by the keys that the objective gave them."""
-    taken = {*OWN, *parameter_columns(about), *constraint_columns(about), *["residuals"] * ("fit" in about)}
+    taken = {*OWN, *value_columns(about), *(own_column(about, name) for name in OWN), *parameter_columns(about)}
+    taken |= {*constraint_columns(about), *["residuals"] * ("fit" in about)}
     names = [name for name in table.column_names if name not in taken]
     rows = table.select(names).to_pylist() if names else [{} for _ in range(len(table))]
     for row in rows:

@@ -116,11 +116,17 @@ class ResidualModel:
         directions, errors, _ = np.linalg.svd(self.error_factor)
         return directions.T, errors
 
+    def values_at(self, steps: Floats) -> Floats:
+        """The expected residuals and constraints after a step, or a row of them for each of several steps."""
+        along = steps @ self.steps.T
+        return self.centre + steps @ self.slopes + (along * along * (1 + self.cubic * along)) @ self.weights
+
     def at(self, step: Floats) -> tuple[Floats, Floats]:
-        """The expected residuals and constraints after a step, and their slopes there."""
+        """The same for one step, and the slopes there."""
         along = self.steps @ step
-        values = self.centre + step @ self.slopes + (along * along * (1 + self.cubic * along)) @ self.weights
-        return values, self.slopes + (self.steps.T * (along * (2 + 3 * self.cubic * along))) @ self.weights
+        return self.values_at(step), self.slopes + (
+            self.steps.T * (along * (2 + 3 * self.cubic * along))
+        ) @ self.weights
 
     def _regression(self, levels: Levels) -> _Regression:
         """Generalised least squares for the slopes."""
