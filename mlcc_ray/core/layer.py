@@ -34,10 +34,23 @@ class Setup:
     noisy: bool = False
     """Whether the caller has said that the same point gives different values."""
     _canonical: Callable[[Floats], Floats] | None = None
+    choices: tuple[slice, ...] = ()
+    """The columns of each choice with over two options, if the search has them all. In a canonical point one is 1."""
+    discrete: Bools | None = None
+    """(D,) which variables have no gradient: the ``integers``, and the logarithms of whole numbers. None if none is."""
+    _active: Callable[[Floats], Bools] | None = None
+
+    def __post_init__(self) -> None:
+        self.discrete = self.integers if self.discrete is None else self.discrete
+
+    def active(self, points: Floats) -> Bools:
+        """Return, for each coordinate of (n, D) points, whether the condition of its parameter holds there."""
+        return np.ones(points.shape, bool) if self._active is None else self._active(points)
 
     def canonical(self, points: Floats) -> Floats:
         """Return (n, D) points as the record would hold them: with whole integers and one option of each choice.
 
+        A parameter on a grid is an integer that counts its steps, and an inactive one has a fixed value.
         The objective cannot tell a point from its canonical form. The result may be ``points`` itself.
         """
         return points if self._canonical is None else self._canonical(points)

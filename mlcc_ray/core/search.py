@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -282,17 +283,29 @@ def _slices(counts: list[int]) -> list[slice]:
 
 
 def _setup(settings: Settings, stage: Stage, generations: int) -> Setup:
-    space, variables = settings.space, None if stage.within is None else stage.within.variables
-    box, integers = space.search_box(), space.integers
-    if variables is not None:
-        box, integers = (box[0][variables], box[1][variables]), None if integers is None else integers[variables]
-    setup = Setup(*box, stage.size, generations, integers, variables, settings.workers, settings.noisy)
+    space, within = settings.space, stage.within
+    variables = None if within is None else within.variables
+    columns = (*space.search_box(), space.integers, space.discrete)
+    lower, upper, integers, discrete = (own if own is None or variables is None else own[variables] for own in columns)
+    setup = Setup(lower, upper, stage.size, generations, integers, variables, settings.workers, settings.noisy)  # type: ignore[arg-type]
+    setup.choices, setup.discrete = tuple(_choices(space, variables)), discrete
     if space.integers is not None or space.parameters is not None:
-        setup._canonical = functools.partial(_canonical, space, stage.within, settings.skips_repeats)
+        setup._canonical = functools.partial(_within, within, space.canonical, exact=settings.skips_repeats)
+        setup._active = functools.partial(_within, within, space.active)
     return setup
 
 
-def _canonical(space: Space, within: Subspace | None, exact: bool, points: Floats) -> Floats:
+def _choices(space: Space, variables: Ints | None) -> Iterator[slice]:
+    """The columns of the choices that lie whole among ``variables``, counted among those."""
+    covered = list(range(len(space.lower))) if variables is None else variables.tolist()
+    for own in space.choices:
+        columns = list(range(own.start, own.stop))
+        if own.start in covered and covered[(start := covered.index(own.start)) :][: len(columns)] == columns:
+            yield slice(start, start + len(columns))
+
+
+def _within(within: Subspace | None, method: Callable[..., Any], points: Floats, **options: Any) -> Any:
+    """Apply a method of the space to points that may lack some of its variables."""
     if within is None:
-        return space.canonical(points, exact)
-    return space.canonical(within.whole(points), exact)[:, within.variables]
+        return method(points, **options)
+    return method(within.whole(points), **options)[:, within.variables]

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.space.names import Parameters, cells, numbered
-from mlcc_ray.space.parameters import MAX_BOUND, MAX_WHOLE, Choice, Parameter, Real
+from mlcc_ray.space.parameters import MAX_BOUND, MAX_WHOLE, Choice, Integer, Parameter, Real
 
 MAX_DIM = 100_000
 MOST_LISTED = 2**23
@@ -53,32 +53,38 @@ class Space:
         """The columns of each choice that has one per option. Rounded, one of them is 1 and the others are 0."""
         return [] if self.parameters is None else [own for own in self.parameters.columns if own.stop - own.start > 1]
 
+    @functools.cached_property
+    def discrete(self) -> Bools | None:
+        """The variables that have no gradient: the integers, and the logarithms of whole numbers. None if none is."""
+        if self.parameters is None or not self._log_scales(Integer):
+            return self.integers
+        discrete = self.parameters.box()[1]
+        discrete[[own.start for own, _ in self._log_scales(Integer)]] = True
+        return discrete
+
     def _sizes(self) -> Floats:
-        """How many values each variable can take. A choice's first column stands for all of its columns."""
+        """How many values each variable without a name can take."""
         lower, upper = self.search_box()
         whole = False if self.integers is None else self.integers
-        sizes = np.where(whole, upper - lower, np.where(lower < upper, np.inf, 1.0))
-        for own in self.choices:
-            sizes[own], sizes[own.start] = 1, own.stop - own.start
-        return sizes
+        return np.where(whole, upper - lower, np.where(lower < upper, np.inf, 1.0))
 
     @functools.cached_property
     def count(self) -> float:
         """How many different points there are; infinity if any real variable is free."""
         with np.errstate(over="ignore"):
-            return float(self._sizes().prod())
+            return float(self._sizes().prod()) if self.parameters is None else self.parameters.count()
 
     def listing(self) -> Floats:
         """Every point, or none if they are too many to hold."""
         if self.count * len(self.lower) > MOST_LISTED:
             return np.empty((0, len(self.lower)))
+        if self.parameters is not None:
+            return self.parameters.listing()
         first = self.lower if self.integers is None else np.where(self.integers, np.ceil(self.lower) + 0.0, self.lower)
         points, rest, sizes = np.tile(first, (int(self.count), 1)), np.arange(int(self.count)), self._sizes()
         for j in np.flatnonzero(sizes > 1):
             rest, steps = np.divmod(rest, int(sizes[j]))
             points[:, j] += steps
-        for own in self.choices:
-            points[:, own] = points[:, own.start, None] == np.arange(own.stop - own.start)
         return points
 
     def uniform(self, rng: np.random.Generator, count: int) -> Floats:
@@ -88,26 +94,47 @@ class Space:
     def canonical(self, points: Floats, exact: bool = True) -> Floats:
         """The one form that all points have which the objective cannot tell apart. It may be ``points`` itself.
 
-        Integers are rounded, and one option of each choice wins. If ``exact``, a column on a log scale becomes the
-        logarithm of the value that the objective gets, which has fewer digits.
+        It is `rounded`. If ``exact``, a real column on a log scale also becomes the logarithm of the value that the
+        objective gets, which has fewer digits.
         """
         points = self.rounded(points)
-        if not (exact and self._log_scales):
-            return points
-        rows = np.array(points, ndmin=2)
-        for own, kind in self._log_scales:
-            rows[:, own] = kind._columns(kind._entries(rows[:, own]))
-        return rows.reshape(points.shape)
+        return _snapped(points, self._log_scales(Real)) if exact else points
+
+    def _log_scales(self, of: type) -> list[tuple[slice, Parameter]]:
+        return [(own, kind) for own, kind in self._logarithmic if isinstance(kind, of)]
 
     @functools.cached_property
-    def _log_scales(self) -> list[tuple[slice, Real]]:
+    def _logarithmic(self) -> list[tuple[slice, Parameter]]:
         if self.parameters is None:
             return []
         pairs = zip(self.parameters.columns, self.parameters.kinds.values(), strict=True)
-        return [(own, kind) for own, kind in pairs if isinstance(kind, Real) and kind.log]
+        return [(own, kind) for own, kind in pairs if getattr(kind, "log", False)]
 
     def rounded(self, points: Floats) -> Floats:
-        """Points with whole integers and one option of each choice."""
+        """Points with whole integers and steps, one option of each choice, and defaults for inactive parameters."""
+        points = self._whole(points)
+        if self.parameters is None:
+            return points
+        points = _snapped(points, self._log_scales(Integer))
+        return np.where(self._active(points), points, self._defaults) if self.parameters.conditions else points
+
+    def active(self, points: Floats) -> Bools:
+        """For each coordinate of the points, whether its parameter is active there."""
+        if self.parameters is None or not self.parameters.conditions:
+            return np.ones(points.shape, bool)
+        return self._active(self._whole(points))
+
+    def _active(self, whole: Floats) -> Bools:
+        assert self.parameters is not None
+        widths = [own.stop - own.start for own in self.parameters.columns]
+        return self.parameters.conditions.active(self.parameters.from_search(whole)).repeat(widths, axis=-1)
+
+    @functools.cached_property
+    def _defaults(self) -> Floats:
+        assert self.parameters is not None
+        return self.parameters.to_search(self.parameters.defaults[None])[0]  # type: ignore[no-any-return]
+
+    def _whole(self, points: Floats) -> Floats:
         if self.integers is None:
             return points
         whole = np.clip(np.rint(points), np.ceil(self.lower), np.floor(self.upper)) + 0.0  # no -0.0
@@ -122,9 +149,9 @@ class Space:
             return self.parameters.from_search(self.rounded(points))
         return points.copy() if self.integers is None else self.rounded(points)
 
-    def params(self, x: Floats) -> dict[str, Any]:
-        """One decoded point as a dict."""
-        return numbered(x) if self.parameters is None else self.parameters.named(x)
+    def params(self, x: Floats, inactive: bool = False) -> dict[str, Any]:
+        """One decoded point as a dict, which has the ``inactive`` parameters only if asked."""
+        return numbered(x) if self.parameters is None else self.parameters.named(x, inactive)
 
     def describe(self) -> list[dict[str, Any]]:
         """A description for `Parameters` as tables need it: all variables have names, and options are cells."""
@@ -189,6 +216,16 @@ def make_space(bounds: Any, integrality: Any = None) -> Space:
     empty = integers & (np.ceil(lower) > np.floor(upper))
     _refuse(pairs, empty, "holds no whole number, but integrality asks for one. Widen it")
     return Space(lower, upper, integers if integers.any() else None)
+
+
+def _snapped(points: Floats, scales: list[tuple[slice, Parameter]]) -> Floats:
+    """Points in which these columns are the logarithms of the values that the objective gets."""
+    if not scales:
+        return points
+    rows = np.array(points, ndmin=2)
+    for own, kind in scales:
+        rows[:, own] = kind._columns(kind._entries(rows[:, own]))
+    return rows.reshape(points.shape)
 
 
 def _largest(points: Floats, own: slice) -> Bools:

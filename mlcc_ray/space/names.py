@@ -1,6 +1,7 @@
 """A run's named parameters: between dicts, arrays with an entry for each, and the search's columns."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ import numpy as np
 
 from mlcc_ray._support.checks import nearest
 from mlcc_ray._support.types import Bools, Floats
+from mlcc_ray.space.conditions import Conditions
 from mlcc_ray.space.parameters import MAX_WHOLE, Choice, Integer, Parameter, Real, as_parameter, is_plain
 
 
@@ -29,14 +31,39 @@ class Parameters:
         self.kinds: dict[str, Parameter] = {name: as_parameter(f"bounds[{name!r}]", bounds[name]) for name in bounds}
         ends = [0, *itertools.accumulate(len(kind._box()) for kind in self.kinds.values())]
         self.columns = [slice(start, end) for start, end in itertools.pairwise(ends)]
+        self.conditions = Conditions(self.kinds)
 
     def __len__(self) -> int:
         return len(self.kinds)
 
     def box(self) -> tuple[Floats, Bools]:
         """The limits of each of the search's columns, and which of them take whole values."""
-        rows = [(pair, not isinstance(kind, Real)) for kind in self.kinds.values() for pair in kind._box()]
+        rows = [(pair, _is_whole(kind)) for kind in self.kinds.values() for pair in kind._box()]
         return np.array([pair for pair, _ in rows], float), np.array([whole for _, whole in rows])
+
+    @functools.cached_property
+    def defaults(self) -> Floats:
+        """The entry that each parameter has while it is inactive: the middle of its range, or its first option."""
+        return np.array([_default(kind) for kind in self.kinds.values()])
+
+    def settled(self, entries: Floats) -> Floats:
+        """Arrays with the default for each inactive parameter. Its entry may have been NaN."""
+        return np.where(self.conditions.active(entries), entries, self.defaults) if self.conditions else entries
+
+    def count(self) -> float:
+        """How many different points there are."""
+        return self.conditions.count([kind._size() for kind in self.kinds.values()])
+
+    def listing(self) -> Floats:
+        """Every point of the search, if there are finitely many."""
+        kinds, rows = list(self.kinds.values()), self.defaults[None]
+        for j in self.conditions.order:
+            active = self.conditions.active(rows)[:, j]
+            if active.any():
+                varied = np.tile(rows[active], (len(entries := _every_entry(kinds[j])), 1))
+                varied[:, j] = entries.repeat(active.sum())
+                rows = np.vstack([rows[~active], varied])
+        return self.to_search(rows)
 
     def from_search(self, points: Floats) -> Floats:
         """The arrays for rounded points of the search, which may be one point or one a row."""
@@ -48,11 +75,15 @@ class Parameters:
 
     def to_search(self, rows: Floats) -> Floats:
         """The search's points for arrays that `entries` has checked, one a row."""
+        rows = self.settled(rows)
         return np.hstack([kind._columns(rows[:, j]) for j, kind in enumerate(self.kinds.values())])
 
-    def named(self, x: Floats) -> dict[str, Any]:
-        """One point as the objective gets it."""
-        return {name: kind._value(entry) for (name, kind), entry in zip(self.kinds.items(), x.tolist(), strict=True)}
+    def named(self, x: Floats, inactive: bool = False) -> dict[str, Any]:
+        """One point as the objective gets it, or else with its ``inactive`` parameters too."""
+        named = {name: kind._value(entry) for (name, kind), entry in zip(self.kinds.items(), x.tolist(), strict=True)}
+        if inactive or not self.conditions:
+            return named
+        return dict(itertools.compress(named.items(), self.conditions.active(x)))
 
     def named_columns(self, rows: Floats) -> dict[str, np.ndarray]:
         """Many points as a vectorised objective gets them: an array for each name."""
@@ -86,20 +117,36 @@ class Parameters:
         for name in point:
             if name not in self.kinds:
                 raise ValueError(f"{where} has {name!r}, which is not a parameter.{nearest(name, self.kinds)}")
-        if missing := [name for name, kind in self.kinds.items() if name not in point and not is_fixed(kind)]:
+        kinds, entries, missing = list(self.kinds.items()), self.defaults.copy(), []
+        for j in self.conditions.order:
+            name, kind = kinds[j]
+            if kind.when and not self.conditions.active(entries)[j]:
+                continue
+            if name in point:
+                entries[j] = kind._entry(f"{where}[{name!r}]", point[name])
+            elif not is_fixed(kind):
+                entries[j], missing = np.nan, [*missing, name]
+        if missing:
             raise ValueError(f"{where} lacks {', '.join(missing)}. Give a value for each parameter that is not fixed.")
-        return [
-            kind._entry(f"{where}[{name!r}]", point[name]) if name in point else _positions(kind).low
-            for name, kind in self.kinds.items()
-        ]
+        return list(entries.tolist())
 
     def describe(self) -> list[dict[str, Any]]:
-        """Plain data for a checkpoint. An option that is not plain is known by its label alone."""
-        return [{"name": name, **_described(kind)} for name, kind in self.kinds.items()]
+        """Plain data for a checkpoint. An option that is not plain is known by its label alone.
+
+        A condition has its parents' entries, which for a choice are positions.
+        """
+        names, described = list(self.kinds), [{"name": name, **_described(kind)} for name, kind in self.kinds.items()]
+        for j in self.conditions.children:
+            described[j]["when"] = {names[parent]: own for parent, own in self.conditions.allowed[j].items()}
+        return described
 
     @classmethod
     def from_description(cls, description: list[dict[str, Any]]) -> Self:
-        return cls({fields["name"]: _rebuilt(**fields) for fields in description})
+        kinds = {fields["name"]: _rebuilt(**fields) for fields in description}
+        for fields in (fields for fields in description if "when" in fields):
+            when = {parent: [*map(kinds[parent]._value, entries)] for parent, entries in fields["when"].items()}
+            kinds[fields["name"]] = dataclasses.replace(kinds[fields["name"]], when=when)
+        return cls(kinds)
 
     def with_labels(self) -> list[str]:
         """The parameters that have a `Label` in place of an option."""
@@ -122,8 +169,24 @@ def cells(choice: Choice) -> list[Any]:
 
 
 def is_fixed(kind: Parameter) -> bool:
-    span = _positions(kind)
-    return span.low == span.high
+    return kind._size() == 1
+
+
+def _is_whole(kind: Parameter) -> bool:
+    """Whether its columns take whole values. Those of an integer on a log scale are logarithms."""
+    return bool(kind.step) if isinstance(kind, Real) else not getattr(kind, "log", False)
+
+
+def _default(kind: Parameter) -> float:
+    if isinstance(kind, Choice):
+        return 0.0
+    middle = np.mean(kind._box(), axis=1, keepdims=True)
+    return float(kind._entries(np.floor(middle) if _is_whole(kind) else middle)[0])
+
+
+def _every_entry(kind: Parameter) -> Floats:
+    steps = np.arange(kind._size(), dtype=float)
+    return kind._entries(steps[:, None]) if isinstance(kind, Real) and kind.step else _positions(kind).low + steps
 
 
 def _positions(kind: Parameter) -> Real | Integer:
@@ -133,12 +196,12 @@ def _positions(kind: Parameter) -> Real | Integer:
 
 def _described(kind: Parameter) -> dict[str, Any]:
     if not isinstance(kind, Choice):
-        return {"kind": "real" if isinstance(kind, Real) else "integer", **dataclasses.asdict(kind)}
+        return {"kind": "real" if isinstance(kind, Real) else "integer", **vars(kind)}
     pairs = zip(kind.options, kind._labels(), strict=True)
     return {"kind": "choice", "options": [{"value": v} if is_plain(v) else {"label": text} for v, text in pairs]}
 
 
-def _rebuilt(name: str, kind: str, **fields: Any) -> Parameter:
+def _rebuilt(name: str, kind: str, when: Any = None, **fields: Any) -> Parameter:
     if kind == "choice":
         return Choice([one["value"] if "value" in one else Label(one["label"]) for one in fields["options"]])
     return {"real": Real, "integer": Integer}[kind](**fields)

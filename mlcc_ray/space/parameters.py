@@ -9,7 +9,7 @@ import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,37 +23,93 @@ MAX_WHOLE = 2**51
 """Beyond this, a float cannot hold the halves between whole numbers."""
 LOG_DIGITS = 13
 """A logarithm keeps this many digits, so values are rounded to them: 0.001 comes back as 0.001."""
+GRID_DIGITS = 14
+"""A value on a grid is rounded to this many digits of the larger bound, which removes the error of the sum."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Real:
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Kind:
+    """What all kinds have in common."""
+
+    when: Mapping[str, Any] | None = dataclasses.field(default=None, kw_only=True, hash=False)
+
+    def _forget_unused(self, *options: str) -> None:
+        """Check ``when``. An option that is not used is left to the class, so it shows in no checkpoint or message."""
+        if not isinstance(self.when, Mapping | None):
+            raise TypeError(f"when={self.when!r} is not a dict. Use when={{'kernel': ['rbf', 'poly']}}.")
+        when = vars(self).pop("when")
+        for option in options:
+            if not vars(self)[option]:
+                del vars(self)[option]
+        if when:
+            vars(self)["when"] = dict(when)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Real(_Kind):
     """Any number from ``low`` to ``high``. With ``log=True``, every factor of ten gets equal attention.
 
     The objective gets a ``float``. On a log scale it has 13 digits, or is a bound.
 
+    With a ``step`` the values are ``low``, ``low + step`` and so on, without stray digits. If ``high`` is not among
+    them, the last one lies below it.
+
+    With ``when``, the parameter is *active* only while each :class:`Choice` or :class:`Integer` that it names is active
+    and has the given value, or one of a list. An inactive parameter is absent from dicts and empty in tables. In a
+    ``LinearConstraint`` it counts as 0. Wherever else a value is needed, as in ``result.x``, a vectorised objective or
+    a template, it has the middle of its range, or its first option.
+
     >>> leak = Real(1e-12, 1, log=True)
+    >>> oven = Real(20, 120, step=5)
+    >>> gamma = Real(1e-5, 10, log=True, when={"kernel": ["rbf", "poly"]})
     """
 
     low: float
     high: float
     log: bool = False
+    step: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         vars(self).update({end: real_number(end, getattr(self, end), -MAX_BOUND, MAX_BOUND) for end in ("low", "high")})
         vars(self)["log"] = flag("log", self.log)
-        _check_order(self)
-        if self.log and self.low <= 0:
-            raise ValueError(f"{self} reaches 0, which has no logarithm. Raise low, or leave out log.")
+        if self.step is not None:
+            vars(self)["step"] = real_number("step", self.step, -MAX_BOUND, MAX_BOUND)
+            if self.step <= (finest := 10.0 ** (2 - GRID_DIGITS) * max(abs(self.low), abs(self.high))):
+                raise ValueError(f"step={self.step!r} is too small. Use more than {finest:.3g}, or leave it out.")
+        self._forget_unused("step")
+        _check_range(self)
+        if self.step and self.log:
+            raise ValueError(f"{self} has equal steps and a log scale. Leave out one, or use Integer(..., log=True).")
+        if self.low < self.high and self._size() == 1:
+            raise ValueError(f"{self} has a step that is wider than its range. Use a smaller one.")
+
+    def _size(self) -> float:
+        """How many values it can take."""
+        if self.step:
+            slack = 10.0**-GRID_DIGITS * max(abs(self.low), abs(self.high))
+            return math.floor((self.high - self.low + slack) / self.step) + 1
+        return math.inf if self.low < self.high else 1
 
     def _box(self) -> list[tuple[float, float]]:
+        if self.step:  # The column counts the steps, so layers treat it as an integer.
+            return [(0, self._size() - 1)]
         return [(math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)]
 
     def _columns(self, entries: Floats) -> Floats:
+        if self.step:
+            return np.rint((entries[:, None] - self.low) / self.step).clip(0, self._size() - 1) + 0.0
         if self.log:  # As rounded, so that a point has the same columns when it comes back from a checkpoint.
             entries = self._entries(_logarithms(entries))
         return _logarithms(entries) if self.log else entries[:, None]
 
     def _entries(self, columns: Floats) -> Floats:
+        if self.step:
+            decimals = GRID_DIGITS - 1 - math.floor(math.log10(max(abs(self.low), abs(self.high)) or 1))
+            sums = (self.low + self.step * columns[:, 0]).tolist()
+            return np.array([round(one, decimals) for one in sums]).clip(self.low, self.high) + 0.0
         if not self.log:
             return columns[:, 0]
         ((lowest, highest),), logs = self._box(), columns[:, 0]
@@ -63,35 +119,53 @@ class Real:
         )
 
     def _entry(self, where: str, value: Any) -> float:
-        return real_number(where, value, self.low, self.high)
+        if not self.step:
+            return real_number(where, value, self.low, self.high)
+        entry = real_number(where, value)
+        closest = self._entries(self._columns(np.array([entry]))).item()
+        if not math.isclose(entry, closest, rel_tol=10.0 ** (1 - GRID_DIGITS), abs_tol=1e-6 * self.step):
+            raise ValueError(f"{where}={value!r} is not on the grid of {self}. The nearest value is {closest!r}.")
+        return closest
 
     def _value(self, entry: float) -> float:
         return entry
 
 
-@dataclasses.dataclass(frozen=True)
-class Integer:
-    """A whole number from ``low`` to ``high``, both included.
+@dataclasses.dataclass(frozen=True, repr=False)
+class Integer(_Kind):
+    """A whole number from ``low`` to ``high``, both included. ``log`` and ``when`` are as for :class:`Real`.
 
     >>> fins = Integer(2, 12)
+    >>> batch = Integer(1, 4096, log=True)
     """
 
     low: int
     high: int
+    log: bool = False
 
     def __post_init__(self) -> None:
         for end in ("low", "high"):
             vars(self)[end] = whole_number(end, getattr(self, end), -MAX_WHOLE, MAX_WHOLE)
-        _check_order(self)
+        vars(self)["log"] = flag("log", self.log)
+        self._forget_unused("log")
+        _check_range(self)
+
+    def _size(self) -> float:
+        return self.high - self.low + 1
 
     def _box(self) -> list[tuple[float, float]]:
-        return [(self.low, self.high)]
+        if not self.log:
+            return [(self.low, self.high)]
+        half = 0.5 * (self.low < self.high)  # Each value gets the stretch that rounds to it.
+        return [(math.log(self.low - half), math.log(self.high + half))]
 
     def _columns(self, entries: Floats) -> Floats:
-        return entries[:, None]
+        return _logarithms(entries) if self.log else entries[:, None]
 
     def _entries(self, columns: Floats) -> Floats:
-        return columns[:, 0]
+        if not self.log:
+            return columns[:, 0]
+        return np.rint([*map(math.exp, columns[:, 0].clip(*self._box()[0]))]).clip(self.low, self.high)
 
     def _entry(self, where: str, value: Any) -> float:
         return whole_number(where, value, self.low, self.high)
@@ -100,14 +174,14 @@ class Integer:
         return int(entry)
 
 
-@dataclasses.dataclass(frozen=True)
-class Choice:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Choice(_Kind):
     """One of some ``options``, which may be any Python values and have no order.
 
     The search gives each option a variable, and the largest wins, so no option lies between two others.
 
     Many options therefore cost as much as many variables. For sizes that have an order, look them up with an
-    :class:`Integer`.
+    :class:`Integer`. ``when`` is as for :class:`Real`.
 
     >>> metal = Choice(["al", "ti"])
     """
@@ -129,6 +203,10 @@ class Choice:
             if (key := repr(option) if is_plain(option) else id(option)) in seen:
                 raise ValueError(f"A choice has the option {option!r} twice. List each once.")
             seen.add(key)
+        self._forget_unused()
+
+    def _size(self) -> float:
+        return len(self.options)
 
     def _labels(self) -> list[str]:
         """A distinct text for each option, the same in every process."""
@@ -199,9 +277,11 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _check_order(parameter: Real | Integer) -> None:
+def _check_range(parameter: Real | Integer) -> None:
     if parameter.low > parameter.high:
         raise ValueError(f"{parameter} is reversed. Put the lower limit first.")
+    if parameter.log and parameter.low <= 0:
+        raise ValueError(f"{parameter} reaches 0, which has no logarithm. Raise low, or leave out log.")
 
 
 def _is_same(option: Any, value: Any) -> bool:
