@@ -4,6 +4,7 @@
     Counts from 0 in the order in which points were handed out. Empty for a known row.
 One per parameter
     Its value; ``x0``, ``x1`` and so on without names. A choice's options are text unless all are numbers or all flags.
+    Empty where the parameter is inactive.
 ``value``, ``status``
     What the objective returned, or empty if the point failed; and "ok", "failed" or "known".
 ``layer``
@@ -41,7 +42,7 @@ from mlcc_ray.core.evaluated import FAILED, KNOWN, NO_LAYER, OK, Evaluated, obje
 from mlcc_ray.core.snapshot import About
 from mlcc_ray.space.limits import ConstraintSet, misses, stated_limits
 from mlcc_ray.space.names import Parameters
-from mlcc_ray.space.parameters import Choice, Integer
+from mlcc_ray.space.parameters import Choice, Real
 
 OWN = ("id", "value", "status", "layer", "seconds", "error", "violation")
 CONSTRAINT = re.compile(r"g(\d+)|(constraints|equalities)\[(.*)\]", re.DOTALL)
@@ -81,11 +82,10 @@ def to_table(about: About, rows: Evaluated, earlier: Sequence[str] = ()) -> pa.T
     parameters, ids = Parameters.from_description(about["parameters"]), rows.ids
     columns = {"id": pa.array(ids + about.get("first_id", 0), mask=ids < 0)}
     entries = parameters.from_search(rows.points)
-    for name, kind, own in zip(parameter_columns(about), parameters.kinds.values(), entries.T, strict=True):
-        if isinstance(kind, Choice):
-            columns[name] = _column(kind.options).take(own.astype(np.int64))
-        else:
-            columns[name] = pa.array(own.astype(np.int64 if isinstance(kind, Integer) else float))
+    inactive = ~parameters.conditions.active(entries)
+    for j, (name, kind) in enumerate(zip(parameter_columns(about), parameters.kinds.values(), strict=True)):
+        own = pa.array(entries[:, j].astype(float if isinstance(kind, Real) else np.int64), mask=inactive[:, j])
+        columns[name] = _column(kind.options).take(own) if isinstance(kind, Choice) else own
     columns |= {
         "value": pa.array(rows.values, mask=rows.failed),
         "status": pa.array([_STATUS[code] for code in sorted(_STATUS)]).take(rows.status),
@@ -228,7 +228,7 @@ def numbers(table: pa.Table, name: str) -> Floats:
 
 
 def entries_of(about: About, table: pa.Table) -> Floats:
-    """The points of a table that `to_table` made, one a row, as in ``result.x``."""
+    """The points of a table that `to_table` made, one a row, as in ``result.x`` but NaN if inactive."""
     entries = np.empty((len(table), len(about["parameters"])))
     for j, (name, fields) in enumerate(zip(parameter_columns(about), about["parameters"], strict=True)):
         if fields["kind"] == "choice":
