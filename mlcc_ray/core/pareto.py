@@ -84,6 +84,9 @@ def thinned(front: Floats, most: int) -> Ints:
 
 
 def compromise(front: Floats, among: Bools | None = None) -> int:
-    """The row whose worst objective, as a share of the front's range, is best. Ties go to the best sum."""
+    """The row whose worst objective, as a share of the front's range, is best.
+
+    Ties go to the best sum and then to the earlier objectives, so that the order of the rows does not matter.
+    """
     shares, rows = normalised(front), np.arange(len(front)) if among is None else np.flatnonzero(among)
-    return int(rows[np.lexsort((shares[rows].sum(axis=1), shares[rows].max(axis=1)))[0]])
+    return int(rows[np.lexsort((*shares[rows].T[::-1], shares[rows].sum(axis=1), shares[rows].max(axis=1)))[0]])

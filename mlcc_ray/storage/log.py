@@ -3,7 +3,8 @@
 The JSON has the format's ``version`` (1), the bounds, the constraints' limits, the ``types`` of the columns, the
 ``run``'s token, which its checkpoint has too, the ``first_id`` of that run, its ``answer``, and the ``session`` that
 wrote last. If a run found that its known rows no longer hold, only those with an id of at least ``valid_from`` count.
-A Parquet file carries a copy.
+With several objectives, ``known_front`` has the positions of the earlier runs' rows that were on the front when this
+run began, under its own bounds and constraints. A Parquet file carries a copy.
 
 CSV
     It is UTF-8. A text that starts with ``=``, ``+``, ``-``, ``@`` or ``'`` gets an apostrophe in front, so that a

@@ -18,7 +18,7 @@ from mlcc_ray.core.snapshot import COUNTS, About
 from mlcc_ray.storage.checkpoint import Saved
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.session import begin_session
-from mlcc_ray.storage.table import from_table, to_table
+from mlcc_ray.storage.table import entries_of, from_table, objectives_of, to_table
 
 Apply = Callable[..., Any]
 """``apply(function, *args)`` calls ``function(coordinator, *args)``, wherever the coordinator is."""
@@ -84,6 +84,9 @@ class LogWriter:
         self.fields["valid_from"] = (stored or {}).get("valid_from")
         self.fields["session"] = begin_session(nfev, max_time)
         about, rows = apply(_everything)
+        if stored is not None and self.goes_on and "objectives" in about:
+            front = to_table(about, rows[np.isin(rows.ids, about["front_ids"])])
+            self.fields["known_front"] = _positions(about, front, log.table())
         if stored is None:
             self._write_whole(about, rows)
         else:
@@ -184,6 +187,16 @@ def is_same_file(path: Path, other: Any) -> bool:
 def _ids(table: pa.Table, first_id: int) -> Ints:
     """As the run counts them: negative for a known row, and for one of an earlier run."""
     return table["id"].fill_null(-1).to_numpy() - first_id
+
+
+def _positions(about: About, rows: pa.Table, table: pa.Table) -> list[int]:
+    """Where these rows stand in ``table``. Points are compared in single precision, as a log scale rounds them."""
+    wanted, present = (
+        map(bytes, np.hstack([objectives_of(about, own), entries_of(about, own).astype(np.float32)]) + 0.0)
+        for own in (rows, table)
+    )
+    places = {key: place for place, key in enumerate(present)}
+    return [places[key] for key in wanted if key in places]
 
 
 def _among(ids: Ints, unresolved: tuple[int, Ints]) -> Bools:

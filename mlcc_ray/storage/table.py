@@ -75,7 +75,7 @@ def own_column(about: About, name: str) -> str:
 
 
 def constraint_columns(about: About) -> list[str]:
-    taken = parameter_columns(about)
+    taken = [*parameter_columns(about), *value_columns(about)]
     names = (_clean(one["name"]) for one in about["constraints"])
     return [_apart(name, "constraint.", taken) if name in taken else name for name in names]
 
