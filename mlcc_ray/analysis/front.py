@@ -35,6 +35,11 @@ def front_table(about: About, rows: Evaluated) -> pa.Table:
 
 
 def pick(front: pa.Table, limits: Mapping[str, Any]) -> dict[str, Any]:
+    row: dict[str, Any] = front.slice(picked_row(front, limits), 1).to_pylist()[0]
+    return row
+
+
+def picked_row(front: pa.Table, limits: Mapping[str, Any]) -> int:
     """The best compromise among the rows of ``front`` whose columns lie within ``limits``."""
     if not len(front):
         raise ValueError("The front is empty, as no evaluation was feasible. result.x violates the constraints least.")
@@ -48,10 +53,7 @@ def pick(front: pa.Table, limits: Mapping[str, Any]) -> dict[str, Any]:
             rows = "On the front" if among.all() else "Within the other limits"
             raise ValueError(f"No design has {name} within {pair}. {rows}, it runs from {span}. Widen a limit.")
         among = within
-    row: dict[str, Any] = front.slice(
-        pareto.compromise(objectives_of(about, front) * signs_of(about), among), 1
-    ).to_pylist()[0]
-    return row
+    return pareto.compromise(objectives_of(about, front) * signs_of(about), among)
 
 
 def _checked(front: pa.Table, name: str, pair: Any) -> tuple[float, float]:

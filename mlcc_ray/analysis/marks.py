@@ -16,6 +16,10 @@ MOST_PANELS = 24
 BLUE, ORANGE, RED, BLACK, GREY = (colour(index) for index in (0, 1, 4, 6, 9))
 STAR = {"marker": "*", "s": 170, "color": "#ffd23f", "edgecolors": BLACK, "zorder": 5, "clip_on": False}
 CROSS = {"marker": "x", "s": 16, "color": RED, "linewidths": 0.9}
+_STYLES: dict[str, dict[str, Any]] = {
+    "infeasible": {"facecolors": "none", "edgecolors": ORANGE},
+    "dominated": {"color": "#b4bbc4", "linewidths": 0},
+}
 
 
 def sampled(view: RunView, most: int = MOST_POINTS) -> Ints:
@@ -34,21 +38,24 @@ def label(text: str, width: int = 30, lines: int = 3) -> str:
     return pieces.replace("\t", "")  # The tabs let it break after an underscore.
 
 
+def scatter(axes: Any, view: RunView, x: Floats, y: Floats, rows: Ints) -> dict[str, Any]:
+    """Those of the rows that have a value, each in the style of its group. Returns the marks for a legend."""
+    marks = {}
+    for name, which in view.groups().items():
+        if len(own := rows[which[rows]]):
+            style = _STYLES.get(name, {"color": BLUE, "linewidths": 0})
+            marks[name] = axes.scatter(x[own], y[own], s=14, alpha=0.6, **style)
+    return marks
+
+
 def dots(axes: Any, view: RunView, x: Floats, rows: Ints) -> dict[str, Any]:
     """The value against ``x``. Failed points have none, and lie in a strip above. Returns the marks for a legend."""
-    marks, values = {}, view.values
-    styles: dict[str, tuple[Any, dict[str, Any]]] = {
-        "infeasible": (~view.feasible & ~view.failed, {"facecolors": "none", "edgecolors": ORANGE}),
-        "feasible" if view.about["constraints"] else "evaluation": (view.feasible, {"color": BLUE, "linewidths": 0}),
-    }
-    for name, (which, style) in styles.items():
-        if len(own := rows[which[rows]]):
-            marks[name] = axes.scatter(x[own], values[own], s=14, alpha=0.6, **style)
+    marks, values = scatter(axes, view, x, view.values, rows), view.values
     if len(own := rows[view.failed[rows] & ~np.isnan(x[rows])]):
         strip = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         marks["failed"] = axes.scatter(x[own], np.full(len(own), 1.03), **CROSS, **strip)
     if view.best is not None:
-        marks["best"] = axes.scatter(x[view.best], values[view.best], **STAR)
+        marks[view.best_name] = axes.scatter(x[view.best], values[view.best], **STAR)
     axes.grid()
     axes.figure.get_layout_engine().set(h_pad=0.1)  # Room for the strip.
     return marks
@@ -59,17 +66,17 @@ def value_scale(axes: Any, view: RunView) -> str:
     values = view.values[~view.failed]
     if not len(values) or view.best is None:
         axes.set_yticks([])
-        return "value"
+        return view.value_name
     if values.min() > 0 and values.max() > 100 * values.min() and view.sign > 0:
         logarithmic(axes, "y")
-        return "value"
+        return view.value_name
     best, first = view.values[view.best], values[:200]
     reach = 4 * max(np.quantile(abs(own - best), 0.75) for own in (first, values))
     if not (far := abs(values - best) > reach).any() or not reach:
-        return "value"
+        return view.value_name
     low, high = values[~far].min(), values[~far].max()
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    return f"value ({far.sum():,} off the scale)"
+    return f"{view.value_name} ({far.sum():,} off the scale)"
 
 
 def logarithmic(axes: Any, which: str) -> None:

@@ -10,23 +10,26 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.text import duration
-from mlcc_ray.analysis import fit_plots, plots
+from mlcc_ray.analysis import fit_plots, front_plots, plots
 from mlcc_ray.analysis.documents import files
 from mlcc_ray.analysis.documents.canvas import image
 from mlcc_ray.analysis.documents.document import Document, Picture, Section, Table
+from mlcc_ray.analysis.front import signs_of
+from mlcc_ray.analysis.front_view import FrontView
 from mlcc_ray.analysis.marks import MOST_PANELS, MOST_POINTS
 from mlcc_ray.analysis.view import RunView
 from mlcc_ray.core.snapshot import omissions
 from mlcc_ray.core.summary import MESSAGES
 from mlcc_ray.space.parameters import Choice
 from mlcc_ray.storage.session import is_alive
-from mlcc_ray.storage.table import numbers, outputs_of
+from mlcc_ray.storage.table import numbers, outputs_of, own_column
 
 _IMAGES = (".pdf", ".png", ".svg")
 SUFFIXES = (".html", ".md", ".txt", *_IMAGES)
 _MOST_ROWS = 50
 _MOST_ERRORS = 5
 _TITLES = {
+    "front": "The trade-off",
     "fit": "The model and the measurements",
     "residuals": "Residuals",
     "correlations": "Correlations of the parameters",
@@ -41,7 +44,7 @@ _TITLES = {
 
 def summary(view: RunView, title: str) -> Document:
     """The best so far, the failures and the time left."""
-    sections = [*_best(view), *_failures(view)]
+    sections = [*_front(view), *_best(view), *_failures(view)]
     return Document(title, [_counts(view), _state(view), *_lacks(view)], sections)
 
 
@@ -52,7 +55,7 @@ def page(view: RunView, title: str) -> Document:
         Section(
             _TITLES[kind], _caption(view, kind), pictures=[Picture(kind, functools.partial(plots.draw, view, kind))]
         )
-        for kind in fit_plots.PLOTS | plots.PLOTS
+        for kind in fit_plots.PLOTS | front_plots.PLOTS | plots.PLOTS
         if not plots.why_empty(view, kind)
     ]
     return Document(title, document.text, [*document.sections, *pictures])
@@ -73,9 +76,8 @@ def _counts(view: RunView) -> str:
     about, others = view.about, int(view.known.sum())
     text = f"{view.nfev:,} of {about['max_evals']:,} evaluations, of which {view.failures:,} failed"
     text += f", and {others:,} known from before." if others else "."
-    return (
-        f"{text} {'Maximising' if about['maximize'] else 'Minimising'} with {about['algorithm']}, seed {about['seed']}."
-    )
+    aim = "Seeking the front" if "objectives" in about else "Maximising" if about["maximize"] else "Minimising"
+    return f"{text} {aim} with {about['algorithm']}, seed {about['seed']}."
 
 
 def _state(view: RunView) -> str:
@@ -102,6 +104,16 @@ def _lacks(view: RunView) -> list[str]:
     return [f"The checkpoint {note}"] if (note := omissions(view.about)) else []
 
 
+def _front(view: RunView) -> list[Section]:
+    if not isinstance(view, FrontView) or not (size := len(view.front)):
+        return []
+    own, directions = view.objectives[view.front], view.about["objectives"].items()
+    columns = own.min(axis=0), own.max(axis=0), view.reference * signs_of(view.about)
+    rows = [[*aim, *(f"{cell:.6g}" for cell in cells)] for aim, *cells in zip(directions, *columns, strict=True)]
+    text = f"{size:,} design{'s' * (size > 1)}, with a hypervolume of {view.hypervolume():.6g} up to the reference."
+    return [Section("The front", [text], Table(["objective", "aim", "from", "to", "reference"], rows, labels=2))]
+
+
 def _best(view: RunView) -> list[Section]:
     if (best := view.best) is None:
         return [Section("Best so far", ["No evaluation has given a value."])]
@@ -120,7 +132,8 @@ def _best(view: RunView) -> list[Section]:
             header[1:2] = titles[1:]
             rows = [[name, *cells.get(name, [value, ""]), *rest] for name, value, *rest in rows]
         text[0] = f"The sum of squares is {text[0]}"
-    sections = [_listing("Best so far", text, header, rows, lambda row: not row[-1])]
+    title = "The picked design" if view.best_name == "picked" else "Best so far"
+    sections = [_listing(title, text, header, rows, lambda row: not row[-1])]
     sections += [Section("How far to trust the fit", points=remarks)] if remarks else []
     rows = [
         [one["name"], f"{view.constraints[best, j]:.6g}", _limit(*one["stated"]), view.standing(j)]
@@ -136,12 +149,15 @@ def _best(view: RunView) -> list[Section]:
 
 
 def _best_value(view: RunView, best: int) -> str:
-    if view.answer is not None and (answer := view.about["answer"])["error"] is not None:
+    if view.answer is not None and (answer := view.about["answer"]) and answer["error"] is not None:
         return (
             f"{answer['fun']:.10g}, the mean of repeated evaluations, with a standard error of {answer['error']:.2g}."
         )
     row = "" if np.isnan(view.ids[best]) else f", in the row with id {int(view.ids[best])}"
-    text = f"{view.values[best]:.10g}{row}{', known from before' if view.known[best] else ''}."
+    value = f"{view.values[best]:.10g}"
+    if isinstance(view, FrontView):
+        value = ", ".join(f"{name} = {own:.10g}" for name, own in zip(view.names, view.objectives[best], strict=True))
+    text = f"{value}{row}{', known from before' if view.known[best] else ''}."
     return f"{text} This is one noisy evaluation, not a mean." if view.about.get("noisy") else text
 
 
@@ -159,7 +175,7 @@ def _limit(lower: float | None, upper: float | None) -> str:
 
 def _failures(view: RunView) -> list[Section]:
     """Errors that differ only in their numbers are of one kind."""
-    errors = view.table["error"].filter(view.failed & view.counted).to_pylist()
+    errors = view.table[own_column(view.about, "error")].filter(view.failed & view.counted).to_pylist()
     kinds = [re.sub(r"[-+]?\d[\w.+-]*", "0", error or "") for error in errors]
     latest, counts = dict(zip(kinds, errors, strict=True)), Counter(kinds)
     rows = [
@@ -177,7 +193,7 @@ def _brief(text: str) -> str:
 
 def _caption(view: RunView, kind: str) -> list[str]:
     text = []
-    if kind == "progress" and not np.isnan(seconds := numbers(view.table, "seconds")).all():
+    if kind == "progress" and not np.isnan(seconds := numbers(view.table, own_column(view.about, "seconds"))).all():
         text.append(
             f"The median evaluation took {np.nanmedian(seconds):.3g} s, and the longest {np.nanmax(seconds):.3g} s."
         )
@@ -185,12 +201,15 @@ def _caption(view: RunView, kind: str) -> list[str]:
         text.append(f"The plots draw the best rows and an even sample of all {len(view.values):,}.")
     if kind in ("parameters", "parallel") and len(view.free) > MOST_PANELS:
         text.append(f"These are the first {MOST_PANELS} of {len(view.free):,} parameters.")
+    if kind in ("parameters", "constraints") and isinstance(view, FrontView):
+        text.append("Each objective is scaled from 0 at its best to 1 at its worst. The value is the largest of these.")
     if kind == "residuals":
         text.append("They should scatter about 0 without a pattern. A trend means that the model misses something.")
     if kind == "correlations":
         text.append("Near 1 or -1, a change of one parameter can almost make up for a change of the other.")
     if kind == "parallel":
-        text.append("Each line is one evaluation. Of the feasible ones, the darker is the better.")
+        line = "one design on the front" if isinstance(view, FrontView) else "one evaluation"
+        text.append(f"Each line is {line}. Of the feasible ones, the darker is the better.")
     if kind == "bounds" and any("bound" in axis.place(view.ranked[0]) for axis in view.free):
         text.append("Where the best point sits on a bound, a wider range may hold a better one.")
     return text

@@ -1,13 +1,14 @@
 """The plots of one run. Each fills an empty Matplotlib figure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mlcc_ray._support.types import Floats
-from mlcc_ray.analysis import fit_plots, marks
+from mlcc_ray.analysis import fit_plots, front_plots, marks
 from mlcc_ray.analysis.documents.canvas import legend, panels
+from mlcc_ray.analysis.front_view import FrontView
 from mlcc_ray.analysis.marks import BLACK, BLUE, CROSS, GREY, MOST_PANELS, RED, STAR, label
 from mlcc_ray.analysis.view import Axis, RunView
 from mlcc_ray.space.parameters import Choice, Integer
@@ -40,10 +41,10 @@ def parameters(view: RunView, figure: Any) -> None:
     legend(figure, shown)
 
 
-def parallel(view: RunView, figure: Any) -> None:
+def parallel(view: RunView, figure: Any, more: Sequence[Axis] = ()) -> None:
     from matplotlib.collections import LineCollection
 
-    free, rows = view.free[:MOST_PANELS], marks.sampled(view, _MOST_LINES)
+    free, rows = [*view.free[:MOST_PANELS], *more], marks.sampled(view, _MOST_LINES)
     figure.set_size_inches(max(6.5, min(1.35 * len(free) + 2.5, 12)), 4.8)
     axes, crowded = figure.add_subplot(), len(free) > 8
     ranks, by_value = np.full(len(view.values), np.nan), np.argsort(view.sign * view.values)[: len(view.ranked)]
@@ -60,14 +61,13 @@ def parallel(view: RunView, figure: Any) -> None:
         alpha = 0.8 if failed.sum() < 40 else 0.35
         dashed = LineCollection(list(lines[failed, :-1]), colors=RED, lw=0.7, alpha=alpha, linestyles="dashed")
         shown["failed"] = axes.add_collection(dashed)
-    (shown["best"],) = axes.plot(*lines[rows == view.best][0].T, color=BLACK, linewidth=2.2, marker="o")
+    (shown[view.best_name],) = axes.plot(*lines[rows == view.best][0].T, color=BLACK, linewidth=2.2, marker="o")
     for place, axis in enumerate(free):
         _rule(axes, place, _ticks(axis))
     picks = np.unique(np.linspace(0, len(view.ranked) - 1, 5).astype(int))
     _rule(axes, len(free), {1 - ranks[row]: f"{view.values[row]:.4g}" for row in by_value[picks]})
-    names = [
-        label(name, 24, 1) if crowded else label(name, 17, 4) for name in [*(a.name for a in free), "value, by rank"]
-    ]
+    names = [*(axis.name for axis in free), f"{view.value_name}, by rank"]
+    names = [label(name, 24, 1) if crowded else label(name, 17, 4) for name in names]
     axes.set_xticks(range(len(names)), names, **({"rotation": 40, "ha": "right"} if crowded else {}))
     axes.set(xlim=(-0.25, len(free) + 0.7), ylim=(-0.05, 1.05), yticks=[])
     axes.spines[:].set_visible(False)
@@ -150,7 +150,7 @@ def constraints(view: RunView, figure: Any) -> None:
 
 
 def bounds(view: RunView, figure: Any) -> None:
-    best, leaders = view.ranked[0], view.ranked[: max(1, len(view.ranked) // 10)]
+    best, leaders = view.ranked[0], view.leaders
     ranged = [axis for axis in view.free if not isinstance(axis.kind, Choice)]
     ranged = sorted(ranged, key=lambda axis: not axis.place(best))[: 2 * MOST_PANELS]
     figure.set_size_inches(9, 0.9 + 0.5 * len(ranged))
@@ -160,8 +160,8 @@ def bounds(view: RunView, figure: Any) -> None:
         assert not isinstance(kind, Choice)
         axes.plot([0, 1], [row] * 2, color=GREY, linewidth=1, marker="|", markersize=9)
         span = shares[leaders].min(), shares[leaders].max()
-        (shown["the best tenth"],) = axes.plot(span, [row] * 2, color=BLUE, lw=7, alpha=0.45, solid_capstyle="butt")
-        shown["best"] = axes.scatter(shares[best], row, **STAR)
+        (shown[view.leaders_name],) = axes.plot(span, [row] * 2, color=BLUE, lw=7, alpha=0.45, solid_capstyle="butt")
+        shown[view.best_name] = axes.scatter(shares[best], row, **STAR)
         axes.text(-0.025, row, axis.shown(kind.low, 4), ha="right", va="center", color=GREY)
         axes.text(1.025, row, axis.shown(kind.high, 4) + " (log)" * getattr(kind, "log", 0), va="center", color=GREY)
         text = axis.shown(axis.entries[best], 4) + (f", {place}" if place else "")
@@ -189,6 +189,8 @@ def why_empty(view: RunView, kind: str) -> str:
     """Why that plot has nothing to show, if so."""
     if kind in fit_plots.PLOTS:
         return fit_plots.why_empty(view, kind)
+    if reason := front_plots.why_empty(view, kind):
+        return reason
     reasons = {
         "Nothing has been evaluated.": not len(view.values),
         "No evaluation failed.": kind == "failures" and not view.failed.any(),
@@ -203,5 +205,10 @@ def why_empty(view: RunView, kind: str) -> str:
 def draw(view: RunView, kind: str, figure: Any) -> None:
     if reason := why_empty(view, kind):
         marks.nothing(figure, reason)
+    elif isinstance(view, FrontView) and kind in front_plots.PLOTS:
+        front_plots.PLOTS[kind](view, figure)
+    elif isinstance(view, FrontView) and kind == "parallel":
+        front = FrontView(view.table.take(view.front), on_front=np.ones(len(view.front), bool))
+        parallel(front, figure, front_plots.objective_axes(front))
     else:
         (PLOTS | fit_plots.PLOTS)[kind](view, figure)

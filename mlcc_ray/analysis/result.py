@@ -138,7 +138,7 @@ class Result(OptimizeResult):
         text = repr(OptimizeResult({key: value for key, value in self.items() if key not in bulky}))
         return f"{text}\n\n{self.uncertainty}" if hasattr(self, "uncertainty") else text
 
-    def plot(self, kind: str = "history") -> Any:
+    def plot(self, kind: str = "history", **limits: tuple[float | None, float | None]) -> Any:
         """Draw one view of the run, and return the Matplotlib figure. It needs the extra ``plot``.
 
         ``"history"``
@@ -162,12 +162,19 @@ class Result(OptimizeResult):
             logarithmic if its values span decades.
         ``"correlations"``
             In a fit, those of each pair of parameters.
+        ``"front"``
+            With two objectives, the front as a curve over the other evaluations near it, and with more a matrix of
+            pairs. It marks the design that :meth:`pick` gives for the same ``limits``.
+
+        With several objectives, ``"history"`` and ``"progress"`` show the hypervolume, and ``"parallel"`` and
+        ``"bounds"`` the front's designs. The value in any other plot is the *worst scaled objective*, which
+        :meth:`pick` minimises.
 
         A plot draws up to 1,500 evaluations, the best among them, up to 24 parameters, and up to 500 measurements.
         """
         from mlcc_ray.analysis.result_plot import plot
 
-        return plot(self, kind)
+        return plot(self, vars(self).get("_snapshot"), kind, limits)
 
 
 def present(summary: OptimizeResult, snapshot: Snapshot | None) -> Result:

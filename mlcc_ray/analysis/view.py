@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,14 @@ from mlcc_ray.core.snapshot import About
 from mlcc_ray.space.limits import misses
 from mlcc_ray.space.names import Parameters, is_fixed
 from mlcc_ray.space.parameters import Choice, Integer, Parameter
-from mlcc_ray.storage import checkpoint
-from mlcc_ray.storage.log import Log
-from mlcc_ray.storage.log_files import KINDS
 from mlcc_ray.storage.table import (
     about_table,
     constraints_of,
-    described,
     entries_of,
     from_table,
     limits_of,
     numbers,
-    to_table,
+    value_columns,
 )
 
 ON_BOUND, NEAR_BOUND = 0.001, 0.02
@@ -75,6 +70,9 @@ class RunView:
     A table lacks long residuals, so whoever has them passes ``find_uncertainty``.
     """
 
+    value_name, best_name, leaders_name = "value", "best", "the best tenth"
+    """What the plots call ``values``, ``best`` and ``leaders``."""
+
     def __init__(
         self,
         table: pa.Table,
@@ -90,8 +88,10 @@ class RunView:
         self.table, self.history, self.changed, self.entries = table, history, changed, entries
         kinds = Parameters.from_description(self.about["parameters"]).kinds
         self.axes = [Axis(name, kind, own) for (name, kind), own in zip(kinds.items(), entries.T, strict=True)]
+        self.usable: Bools = usable
+        """Which rows of the given table are here."""
         self.free = [axis for axis in self.axes if not is_fixed(axis.kind)]
-        self.values, self.ids = numbers(table, "value"), numbers(table, "id")
+        self.values, self.ids = numbers(table, value_columns(self.about)[0]), numbers(table, "id")
         self.counted: Bools = self.ids >= self.about.get("first_id", 0)
         self.known: Bools = (self.ids < self.about.get("first_id", 0)) | pc.equal(table["status"], "known").to_numpy()
         self.known &= self.about.get("known") != 0  # The first checkpoints did not keep the id of the best point.
@@ -137,6 +137,15 @@ class RunView:
     def best(self) -> int | None:
         return int(self.ranked[0]) if len(self.ranked) else None
 
+    @property
+    def leaders(self) -> Ints:
+        return self.ranked[: max(1, len(self.ranked) // 10)]
+
+    def groups(self) -> dict[str, Bools]:
+        """The rows that have a value, by the names under which they are drawn."""
+        name = "feasible" if self.about["constraints"] else "evaluation"
+        return {"infeasible": ~self.feasible & ~self.failed, name: self.feasible}
+
     def numbers(self) -> Floats:
         """Which evaluation each row was, counted from 1. A known row has 0."""
         return np.nan_to_num(self.ids + 1)
@@ -162,36 +171,3 @@ class RunView:
         gaps = np.minimum(abs(np.append(values[:_FIRST], here) - lower), abs(np.append(values[:_FIRST], here) - upper))
         equality = len(set(self.about["constraints"][column]["stated"])) == 1
         return "active" if np.isfinite(gaps[-1]) and (equality or gaps[-1] <= ACTIVE * np.median(gaps)) else "slack"
-
-
-def is_run(given: str) -> bool:
-    """Whether a path names one run's log or checkpoint, and not the results of many."""
-    path = Path(given).expanduser()
-    if not path.is_file():
-        return path.suffix == ".ckpt" and not path.exists()
-    with open(path, "rb") as file:
-        start = file.read(4096)
-    if start.startswith(b"mlcc-ray checkpoint") or path.suffix.lower() not in KINDS:
-        return start.startswith(b"mlcc-ray checkpoint") or path.suffix == ".ckpt"
-    log = Log(path)
-    return bool(log.about or log.stored_about()) or b'"value","status","layer","seconds"' in start
-
-
-def read_run(given: str) -> RunView:
-    path = Path(given).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. A run makes its log and its checkpoint when it starts.")
-    with open(path, "rb") as file:
-        if file.read(8) == b"mlcc-ray" or path.suffix.lower() not in KINDS:
-            return _from_checkpoint(path)
-    if (log := Log(path)).about is None:
-        fault = "was saved by another program" if log.stored_about() else f"needs {log.beside.name} beside it"
-        raise ValueError(f"{path} {fault}, so its run cannot be told. Name the run's own log or its checkpoint.")
-    changed = max(one.stat().st_mtime for one in (path, getattr(log.file, "tail", path)) if one.exists())
-    return RunView(log.table(), changed=changed)
-
-
-def _from_checkpoint(path: Path) -> RunView:
-    changed, (snapshot, history) = path.stat().st_mtime, checkpoint.load(path).evaluations()
-    about, rows = snapshot.read()
-    return RunView(described(to_table(about, rows), about), history, changed, lambda: uncertainty_of(about, rows))

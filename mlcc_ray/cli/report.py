@@ -58,7 +58,7 @@ def command(
     """
     from mlcc_ray.analysis.documents.files import local_path
     from mlcc_ray.analysis.documents.render_text import show
-    from mlcc_ray.analysis.view import is_run
+    from mlcc_ray.analysis.reading import is_run
     from mlcc_ray.experiments.reporting.formats.export import export_target
     from mlcc_ray.experiments.reporting.report import SUFFIXES, document_of, report
 
@@ -97,7 +97,7 @@ def _show_run(path: str, save: list[str]) -> None:
     from mlcc_ray.analysis import page
     from mlcc_ray.analysis.documents.files import local_path
     from mlcc_ray.analysis.documents.render_text import show
-    from mlcc_ray.analysis.view import read_run
+    from mlcc_ray.analysis.reading import read_run
 
     targets, view = [local_path("--save", target, page.SUFFIXES) for target in save], read_run(path)
     try:

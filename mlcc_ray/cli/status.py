@@ -12,15 +12,15 @@ def command(
 ) -> None:
     """Show a sweep's stored and missing runs, or a run's best so far, failures and time left.
 
-    For a sweep it lists the first 20 failures, and for a fit the standard errors. A run's time left assumes its pace
-    since it last started.
+    For a sweep it lists the first 20 failures, for a fit the standard errors, and for several objectives the front and
+    the picked design. A run's time left assumes its pace since it last started.
     """
-    from mlcc_ray.analysis import page, view
+    from mlcc_ray.analysis import page, reading
     from mlcc_ray.analysis.documents.render_text import show
 
     file = Path(path).expanduser()
-    if view.is_run(path) or (file.suffix.lower() == ".csv" and not file.is_dir() and "://" not in path):
-        show(page.summary(view.read_run(path), path))
+    if reading.is_run(path) or (file.suffix.lower() == ".csv" and not file.is_dir() and "://" not in path):
+        show(page.summary(reading.read_run(path), path))
     else:
         _show_sweep(path)
 

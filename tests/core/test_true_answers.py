@@ -7,7 +7,7 @@ import pytest
 
 from mlcc_ray import Choice, Integer, Optimizer, Real, run
 from mlcc_ray.analysis import page
-from mlcc_ray.analysis.view import read_run
+from mlcc_ray.analysis.reading import read_run
 
 BOX = {"x": (0, 10), "gain": Real(0.1, 10, log=True), "n": Integer(0, 3), "kind": Choice(["a", "b"])}
 

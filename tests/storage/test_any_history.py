@@ -15,7 +15,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from log_support import BOUNDS, simulate
 
 from mlcc_ray import Optimizer
-from mlcc_ray.analysis.view import read_run
+from mlcc_ray.analysis.reading import read_run
 
 
 class AnyHistory(RuleBasedStateMachine):
