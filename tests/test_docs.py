@@ -89,6 +89,13 @@ def test_guide_to_fits():
     assert "Correlations" in Path("decay.html").read_text("utf-8")
 
 
+def test_guide_to_trade_offs():
+    design = Reader().follow("docs/how-to/trade-offs.md").names["design"]
+    assert 70 < design["mass"] <= 80
+    assert design["mass"] * design["stress"] == pytest.approx(3140, rel=0.05)  # That holds on the exact front.
+    assert Path("truss-front.png").exists() and "The trade-off" in Path("truss.html").read_text("utf-8")
+
+
 def test_guide_to_costly_objectives(local_ray):
     reader = Reader().follow("docs/how-to/costly-objectives.md")
     assert any(output.startswith("[-4.5") for output in reader.outputs)
