@@ -40,7 +40,7 @@ _FIRST = 50
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """A parameter, with its entry in every row."""
+    """A parameter, with its entry in every row. That is NaN where it is inactive."""
 
     name: str
     kind: Parameter
@@ -55,6 +55,8 @@ class Axis:
         return (scale(self.entries) - scale(kind.low)) / (scale(kind.high) - scale(kind.low) or 1)
 
     def shown(self, entry: float, digits: int = 6) -> str:
+        if np.isnan(entry):
+            return "inactive"
         if isinstance(self.kind, Choice):
             return str(self.kind.options[int(entry)])
         return str(int(entry)) if isinstance(self.kind, Integer) else f"{entry:.{digits}g}"
@@ -84,12 +86,13 @@ class RunView:
     ) -> None:
         self._find_uncertainty = find_uncertainty
         self.about: About = about_table(table.schema) or {}
-        entries = entries_of(self.about, table)
+        parameters = Parameters.from_description(self.about["parameters"])
+        entries = parameters.settled(entries_of(self.about, table))
         if not (usable := ~np.isnan(entries).any(axis=1)).all():  # An earlier run in this log had other options.
             table, entries = table.filter(usable), entries[usable]
         self.table, self.history, self.changed, self.entries = table, history, changed, entries
-        kinds = Parameters.from_description(self.about["parameters"]).kinds
-        self.axes = [Axis(name, kind, own) for (name, kind), own in zip(kinds.items(), entries.T, strict=True)]
+        shown = np.where(parameters.conditions.active(entries), entries, np.nan).T
+        self.axes = [Axis(name, kind, own) for (name, kind), own in zip(parameters.kinds.items(), shown, strict=True)]
         self.free = [axis for axis in self.axes if not is_fixed(axis.kind)]
         self.values, self.ids = numbers(table, "value"), numbers(table, "id")
         self.counted: Bools = self.ids >= self.about.get("first_id", 0)
