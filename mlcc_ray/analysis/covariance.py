@@ -17,6 +17,7 @@ from mlcc_ray.layers.gauss_newton.layer import MOST_VARIABLES
 from mlcc_ray.layers.gauss_newton.model import ALL_LEVELS, ResidualModel, nearest, scales, steps_to
 from mlcc_ray.layers.local.starts import movable_reals
 from mlcc_ray.layers.shared.blas import one_thread
+from mlcc_ray.space.box import make_space
 from mlcc_ray.space.limits import misses, stated_limits
 from mlcc_ray.space.names import Parameters, is_fixed
 
@@ -57,6 +58,8 @@ def uncertainty_of(about: About, rows: Evaluated) -> Uncertainty:
     fixed = [is_fixed(kind) for kind in parameters.kinds.values()]
     covariance[fixed], covariance[:, fixed] = 0, 0
     log_scaled = frozenset(name for name, kind in parameters.kinds.items() if getattr(kind, "log", False))
+    inactive = ~parameters.conditions.active(x)
+    covariance[inactive], covariance[:, inactive], x[inactive] = np.nan, np.nan, np.nan
     return Uncertainty(dict(zip(parameters.kinds, x.tolist(), strict=True)), covariance, freedom, warnings, log_scaled)
 
 
@@ -71,8 +74,9 @@ class _Linearised:
         if about["answer"] is None:
             raise _Unknown("no evaluation gave a value")
         self.about, self.parameters, self.x, self.rows = about, parameters, x, rows[~rows.failed]
-        (box, whole), point = parameters.box(), parameters.to_search(x[None])[0]
-        self.free = movable_reals(box[:, 0], box[:, 1], whole)
+        space, point = make_space(parameters.kinds), parameters.to_search(x[None])[0]
+        box = np.column_stack([space.lower, space.upper])
+        self.free = movable_reals(space.lower, space.upper, space.held(point))
         if not 0 < len(self.free) <= MOST_VARIABLES:
             raise _Unknown(f"they need from 1 to {MOST_VARIABLES} real parameters that are not fixed")
         self.places = np.searchsorted([own.start for own in parameters.columns], self.free)
@@ -161,7 +165,9 @@ class _Linearised:
                 yield from self._not_noise()
             yield from self._rival()
         kinds = self.parameters.kinds
-        if held := [name for name in kinds if name not in self.names and not is_fixed(kinds[name])]:
+        if held := [
+            name for name in self.parameters.named(self.x) if name not in self.names and not is_fixed(kinds[name])
+        ]:
             yield f"The errors hold only for this value of {listed(held)}."
 
     @functools.cached_property

@@ -15,6 +15,8 @@ from mlcc_ray.storage.table import limits_of
 
 _BINS = 10
 _MOST_LINES = 400
+_INACTIVE = -0.1
+"""The height at which a line passes a parameter that is inactive."""
 
 
 def progress(view: RunView, figure: Any) -> None:
@@ -49,6 +51,7 @@ def parallel(view: RunView, figure: Any) -> None:
     ranks, by_value = np.full(len(view.values), np.nan), np.argsort(view.sign * view.values)[: len(view.ranked)]
     ranks[by_value] = np.linspace(0, 1, len(by_value))
     heights = np.column_stack([*(axis.shares()[rows] for axis in free), 1 - ranks[rows]])
+    heights[:, :-1] = np.nan_to_num(heights[:, :-1], nan=_INACTIVE)
     lines = np.stack([np.broadcast_to(np.arange(len(free) + 1), heights.shape), heights], axis=-1)
     failed, feasible, shown = view.failed[rows], view.feasible[rows], {}
     if (infeasible := ~failed & ~feasible).any():
@@ -69,7 +72,7 @@ def parallel(view: RunView, figure: Any) -> None:
         label(name, 24, 1) if crowded else label(name, 17, 4) for name in [*(a.name for a in free), "value, by rank"]
     ]
     axes.set_xticks(range(len(names)), names, **({"rotation": 40, "ha": "right"} if crowded else {}))
-    axes.set(xlim=(-0.25, len(free) + 0.7), ylim=(-0.05, 1.05), yticks=[])
+    axes.set(xlim=(-0.25, len(free) + 0.7), ylim=(min(0, np.nanmin(heights)) - 0.05, 1.05), yticks=[])
     axes.spines[:].set_visible(False)
     legend(figure, shown)
 
@@ -82,7 +85,7 @@ def _ticks(axis: Axis) -> dict[float, str]:
     shares = Axis(axis.name, axis.kind, entries).shares()
     names = [label(axis.shown(entry, 4), 19, 2) for entry in entries]
     names[-1] += " (log)" * getattr(axis.kind, "log", False)
-    return dict(zip(shares, names, strict=True))
+    return dict(zip(shares, names, strict=True)) | ({_INACTIVE: "inactive"} if np.isnan(axis.entries).any() else {})
 
 
 def _rule(axes: Any, place: int, ticks: dict[float, str]) -> None:
@@ -121,6 +124,8 @@ def _failing(view: RunView, axis: Axis) -> tuple[Floats, Floats, float]:
     kind = axis.kind
     if isinstance(kind, Choice):
         edges: Any = np.arange(len(kind.options) + 1) - 0.5
+    elif isinstance(kind, Integer) and kind.log:
+        edges = np.unique(np.geomspace(kind.low, kind.high + 1, _BINS + 1).round()) - 0.5
     elif isinstance(kind, Integer):
         edges = np.unique(np.linspace(kind.low, kind.high + 1, min(kind.high + 2 - kind.low, 21)).round()) - 0.5
     else:
@@ -151,15 +156,14 @@ def constraints(view: RunView, figure: Any) -> None:
 
 def bounds(view: RunView, figure: Any) -> None:
     best, leaders = view.ranked[0], view.ranked[: max(1, len(view.ranked) // 10)]
-    ranged = [axis for axis in view.free if not isinstance(axis.kind, Choice)]
-    ranged = sorted(ranged, key=lambda axis: not axis.place(best))[: 2 * MOST_PANELS]
+    ranged = sorted(_ranged(view), key=lambda axis: not axis.place(best))[: 2 * MOST_PANELS]
     figure.set_size_inches(9, 0.9 + 0.5 * len(ranged))
     axes, shown = figure.add_subplot(), {}
     for row, axis in enumerate(ranged):
         shares, place, kind = axis.shares(), axis.place(best), axis.kind
         assert not isinstance(kind, Choice)
         axes.plot([0, 1], [row] * 2, color=GREY, linewidth=1, marker="|", markersize=9)
-        span = shares[leaders].min(), shares[leaders].max()
+        span = np.nanmin(shares[leaders]), np.nanmax(shares[leaders])
         (shown["the best tenth"],) = axes.plot(span, [row] * 2, color=BLUE, lw=7, alpha=0.45, solid_capstyle="butt")
         shown["best"] = axes.scatter(shares[best], row, **STAR)
         axes.text(-0.025, row, axis.shown(kind.low, 4), ha="right", va="center", color=GREY)
@@ -174,6 +178,12 @@ def bounds(view: RunView, figure: Any) -> None:
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     legend(figure, shown)
+
+
+def _ranged(view: RunView) -> list[Axis]:
+    """The parameters that have a range, and are active at the best point."""
+    ranged = [axis for axis in view.free if not isinstance(axis.kind, Choice)]
+    return [axis for axis in ranged if view.best is None or not np.isnan(axis.entries[view.best])]
 
 
 def _across(count: int) -> int:
@@ -195,7 +205,7 @@ def why_empty(view: RunView, kind: str) -> str:
         "There are no constraints.": kind == "constraints" and not view.about["constraints"],
         "No evaluation gave a value.": kind in ("parallel", "constraints", "bounds") and view.best is None,
         "Every parameter is fixed.": kind in ("parameters", "parallel", "failures") and not view.free,
-        "No parameter has a range.": kind == "bounds" and all(isinstance(axis.kind, Choice) for axis in view.free),
+        "No parameter has a range.": kind == "bounds" and not _ranged(view),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 

@@ -27,10 +27,11 @@ class Uncertainty:
     """
 
     values: dict[str, float]
-    """The best value of each parameter, by its name. Parameters without names are x0, x1 and so on."""
+    """The best value of each parameter, by its name. Parameters without names are x0, x1 and so on. It is NaN for
+    an inactive one."""
     covariance: Floats
-    """A row and a column for each entry of ``result.x``. They are 0 for a fixed parameter, and NaN for an integer or a
-    choice. For an undetermined parameter the variance is infinite, and the rest is NaN."""
+    """A row and a column for each entry of ``result.x``. They are 0 for a fixed parameter, and NaN for an integer, a
+    choice, one on a grid and an inactive one. For an undetermined one the variance is infinite, and the rest is NaN."""
     freedom: float
     """The degrees of freedom of the estimate of the noise; infinite with ``sigma``."""
     warnings: list[str]

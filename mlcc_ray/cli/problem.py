@@ -9,7 +9,7 @@ from mlcc_ray._support.checks import one_of, whole_number
 from mlcc_ray.cli.loading import load_object
 
 Words = list[str] | None
-_NAMED = "gap=0:1, leak=1e-9:1:log, fins=2:12:int or metal=al/ti"
+_NAMED = "gap=0:1, leak=1e-9:1:log, fins=2:12:int, batch=1:512:logint, oven=20:90:step5 or metal=al/ti"
 
 
 def problem_of(name: str, dim: int | None, bounds: Words) -> tuple[Any, Any]:
@@ -72,9 +72,11 @@ def _parameter(name: str, text: str) -> Any:
     try:
         if text and ":" not in text:
             return Choice([_value(word) for word in text.split("/")])
-        if found := re.fullmatch(r"([^:/]+):([^:/]+)(?::(log|int))?", text):
-            low, high = _value(found[1]), _value(found[2])
-            return Integer(low, high) if found[3] == "int" else Real(low, high, found[3] == "log")
+        if found := re.fullmatch(r"([^:/]+):([^:/]+)(?::(log|int|logint|step[^:/]+))?", text):
+            low, high, kind = _value(found[1]), _value(found[2]), found[3] or ""
+            if kind.startswith("step"):
+                return Real(low, high, step=_value(kind.removeprefix("step")))
+            return (Integer if kind.endswith("int") else Real)(low, high, kind.startswith("log"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"--bounds {name}={text}: {error}") from None
     raise ValueError(f"--bounds {name}={text} is not a parameter. Write them like {_NAMED}.")

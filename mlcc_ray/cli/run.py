@@ -66,7 +66,8 @@ def command(
 
     Your own file can import its siblings, and a module may be in the current folder. The name after the colon is a
     function, or a `Problem`, which brings its bounds. A function with named parameters gets a dict; write them as
-    `--bounds gap=0:1,leak=1e-9:1:log,fins=2:12:int,metal=al/ti`. Flags mean what the arguments of `mlcc_ray.run` do.
+    `--bounds gap=0:1,leak=1e-9:1:log,fins=2:12:int,metal=al/ti`, or `batch=1:512:logint,oven=20:90:step5`.
+    Flags mean what the arguments of `mlcc_ray.run` do.
 
     Ctrl-C or SIGTERM prints the best point so far, and with a checkpoint the same command then continues. The exit code
     is 1 if no feasible point with a finite value was found.

@@ -5,7 +5,8 @@ At the top
     it. ``checkpoint`` is the file's own name with ``.ckpt`` unless you set it; delete that file to start afresh.
 ``[parameters]``
     One line each: ``gap = [0, 1]``, ``leak = {low = 1e-12, high = 1, log = true}``,
-    ``fins = {low = 2, high = 12, integer = true}`` or ``metal = {choices = ["al", "ti"]}``.
+    ``fins = {low = 2, high = 12, integer = true}`` or ``metal = {choices = ["al", "ti"]}``. A real one may have
+    ``step = 0.5``, an integer ``log = true``, and any ``when = {metal = "ti"}``, as in ``Real``.
 ``[program]``
     The arguments of ``Program`` other than ``base`` and ``curves``. Write patterns in single quotes, so that TOML
     leaves their backslashes alone. If the program prints residuals, write ``least_squares = true`` at the top.
@@ -41,7 +42,7 @@ def _keys(function: Callable[..., Any], *left_out: str) -> list[str]:
 _NEED_PYTHON = ("func", "bounds", "integrality", "args", "constraints", "vectorized", "factory", "callback", "trace")
 OPTIONS = _keys(run, *_NEED_PYTHON)
 _PROGRAM_KEYS = _keys(Program, "base", "curves")
-_PARAMETER_KEYS = ("low", "high", "log", "integer", "choices")
+_PARAMETER_KEYS = ("low", "high", "log", "step", "integer", "choices", "when")
 _PATHS = ("checkpoint", "log", "known")
 _EXAMPLES = "[0, 1], {low = 1e-6, high = 1, log = true}, {low = 2, high = 12, integer = true} or {choices = ['a', 'b']}"
 _SLIPS = {
@@ -155,15 +156,18 @@ def _parameter(name: str, given: Any) -> Parameter:
         raise ValueError(f"{title} = {given!r} is not a parameter. Use {_EXAMPLES}.{fixed}")
     _check_keys(given, _PARAMETER_KEYS, title)
     with located(f"{title}:"):
-        if given.keys() == {"choices"} and isinstance(given["choices"], list):
-            return Choice(given["choices"])
+        when = given.get("when")
+        if not isinstance(when, dict | None):
+            raise ValueError(f"when = {when!r} is not a table. Write when = {{kernel = ['rbf', 'poly']}}.")
+        if given.keys() - {"when"} == {"choices"} and isinstance(given["choices"], list):
+            return Choice(given["choices"], when=when)
         if "choices" in given or not {"low", "high"} <= given.keys():
             raise ValueError(f"Give low and high, or only a list of choices, as in {_EXAMPLES}.")
         if not flag("integer", given.get("integer")):
-            return Real(given["low"], given["high"], given.get("log", False))
-        if flag("log", given.get("log")):
-            raise ValueError("An integer has no log scale. Leave out log, or list the values as choices.")
-        return Integer(given["low"], given["high"])
+            return Real(given["low"], given["high"], given.get("log", False), step=given.get("step"), when=when)
+        if "step" in given:
+            raise ValueError("An integer has no step. Leave out integer, and write it with a format such as .0f.")
+        return Integer(given["low"], given["high"], given.get("log", False), when=when)
 
 
 def _path(base: Path, key: str, given: Any) -> Path:

@@ -285,9 +285,9 @@ def _slices(counts: list[int]) -> list[slice]:
 def _setup(settings: Settings, stage: Stage, generations: int) -> Setup:
     space, within = settings.space, stage.within
     variables = None if within is None else within.variables
-    columns = (*space.search_box(), space.integers, space.discrete)
+    columns: Any = (*space.search_box(), space.integers, space.discrete)
     lower, upper, integers, discrete = (own if own is None or variables is None else own[variables] for own in columns)
-    setup = Setup(lower, upper, stage.size, generations, integers, variables, settings.workers, settings.noisy)  # type: ignore[arg-type]
+    setup = Setup(lower, upper, stage.size, generations, integers, variables, settings.workers, settings.noisy)
     setup.choices, setup.discrete = tuple(_choices(space, variables)), discrete
     if space.integers is not None or space.parameters is not None:
         setup._canonical = functools.partial(_within, within, space.canonical, exact=settings.skips_repeats)

@@ -134,6 +134,9 @@ class Program:
         Where relative paths start. By default, the working folder.
     """
 
+    _inactive: Mapping[str, Any] = {}
+    """In a run, what the placeholder of each conditional parameter gets while that is inactive."""
+
     def __init__(
         self,
         command: Sequence[Any],
@@ -188,6 +191,7 @@ class Program:
     def __call__(self, params: Any) -> Any:
         """Evaluate one point: a dict, or an array whose entries are called x0, x1 and so on."""
         params = params if isinstance(params, Mapping) else numbered(np.asarray(params, float))
+        params = {**params, **{name: value for name, value in self._inactive.items() if name not in params}}
         self._names_used(params)
         folder, prefix = self._new_folder()
         try:
@@ -225,17 +229,21 @@ class Program:
                     "In a fit, pattern must give 'residuals' and no 'value', and the program must subtract the "
                     "measurements itself. To match a table that it writes, use curves."
                 )
-        params = space.params(space.decode(space.lower))
-        kinds = {} if space.parameters is None else space.parameters.kinds
+        named, ends = space.parameters, (space.lower, space.upper)
+        kinds = {} if named is None else named.kinds
+        params, upper = (space.params(space.decode(x) if named is None else named.from_search(x), True) for x in ends)
         used = self._names_used(params) | {name for name, kind in kinds.items() if is_fixed(kind)}
         if unused := [name for name in params if name not in used]:
             warn(f"The program never sees {', '.join(unused)}. Write {{{{{unused[0]}}}}} in its command or a template.")
-        upper = space.params(space.decode(space.upper))
         for where, text in self._texts():
             for misfit in dict.fromkeys(format_misfits(text, params, upper)):
                 warn(f"In {where}, {misfit}")
         program = copy.copy(self)
         program._timeout, program._may_fit = min(self._timeout, timeout), fit is not None
+        if named is not None:
+            program._inactive = {
+                name: one for name, one in named.named(named.defaults, True).items() if kinds[name].when
+            }
         return program
 
     def _texts(self) -> list[tuple[str, str]]:

@@ -28,6 +28,8 @@ class Space:
     upper: Floats
     integers: Bools | None
     parameters: Parameters | None = None
+    feasible: float | None = None
+    """Under ``keep_feasible``, how many points may be evaluated; infinity if they were not counted."""
 
     @property
     def size(self) -> int:
@@ -124,6 +126,10 @@ class Space:
             return np.ones(points.shape, bool)
         return self._active(self._whole(points))
 
+    def held(self, point: Floats) -> Bools:
+        """The variables along which a small step from a point changes nothing: the discrete and the inactive ones."""
+        return ~self.active(point) | (False if self.discrete is None else self.discrete)
+
     def _active(self, whole: Floats) -> Bools:
         assert self.parameters is not None
         widths = [own.stop - own.start for own in self.parameters.columns]
@@ -132,7 +138,7 @@ class Space:
     @functools.cached_property
     def _defaults(self) -> Floats:
         assert self.parameters is not None
-        return self.parameters.to_search(self.parameters.defaults[None])[0]  # type: ignore[no-any-return]
+        return self.parameters.to_search(self.parameters.defaults[None])[0]
 
     def _whole(self, points: Floats) -> Floats:
         if self.integers is None:

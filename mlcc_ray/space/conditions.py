@@ -64,7 +64,8 @@ class Conditions:
             earlier, ways = ways, {}
             for inactive, number in earlier.items():
                 for more, values in ({children: 1} if j in inactive else +outcomes).items():
-                    ways[key] = ways.get(key := (inactive | more) - {j}, 0.0) + number * values
+                    key = (inactive | more) - {j}
+                    ways[key] = ways.get(key, 0.0) + number * values
         return sum(ways.values())
 
 

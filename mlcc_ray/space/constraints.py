@@ -1,13 +1,13 @@
 """Constraints in any of their spellings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Bools, Floats
 from mlcc_ray._support.values import reals
 from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, misses
 from mlcc_ray.space.names import Parameters
@@ -23,10 +23,21 @@ class Interval:
     upper: Floats
     args: tuple[Any, ...] = ()
     parameters: Parameters | None = None
-    """If given, the function gets a dict."""
+    """If given, the function gets a dict, unless it is that of a ``LinearConstraint`` or of ``Bounds``."""
+    kept: Bools = field(default_factory=lambda: np.zeros(1, bool))
+    """The components that have ``keep_feasible``."""
+
+    def _argument(self, x: Floats) -> Any:
+        """An inactive parameter counts as 0 in a sum, and meets any bounds."""
+        if self.parameters is None:
+            return x.copy()
+        if self.function is not _product and self.function is not np.asarray:
+            return self.parameters.named(x)
+        absent = 0.0 if self.function is _product else x.clip(self.lower, self.upper)
+        return np.where(self.parameters.conditions.active(x), x, absent)
 
     def values(self, x: Floats) -> Floats:
-        returned = self.function(x.copy() if self.parameters is None else self.parameters.named(x), *self.args)
+        returned = self.function(self._argument(x), *self.args)
         if isinstance(returned, float) and len(self.lower) == 1:  # This usual case needs none of the slow checks.
             return np.array([returned])
         try:
@@ -42,6 +53,16 @@ class Interval:
         """By how much each component misses its limits: 0 if it does not, NaN if it is NaN."""
         return misses(self.values(x), self.lower, self.upper)
 
+    def kept_excesses(self, x: Floats) -> Floats:
+        """By how much each finite limit of a kept component is exceeded. It is negative if there is room."""
+        values = self.values(x)
+        if len(self.kept) not in (1, len(values)):
+            raise ValueError(f"{self.name} has {len(values)} values, but {len(self.kept)} flags in keep_feasible.")
+        sides = ((self.lower, -1), (self.upper, 1))
+        kept = np.broadcast_to(self.kept, values.shape)
+        with np.errstate(invalid="ignore"):
+            return np.concatenate([sign * (values - end)[kept & np.isfinite(end)] for end, sign in sides])
+
 
 class Constraints:
     """Maps a point to the values of its constraints. It is false if there are no constraints.
@@ -56,12 +77,36 @@ class Constraints:
             constraints = [] if constraints is None else [constraints]
         self.intervals = [_interval(f"constraints[{i}]", one, dim) for i, one in enumerate(constraints)]
         for interval, given in zip(self.intervals, constraints, strict=True):
-            interval.parameters = None if isinstance(given, LinearConstraint | Bounds) else parameters
+            interval.parameters = parameters
+            interval.kept = np.ravel(getattr(given, "keep_feasible", False)).astype(bool)
         self._sets: dict[tuple[int, ...], ConstraintSet] = {}
         """The names and limits, by the number of values that each function returns."""
 
     def __len__(self) -> int:
         return len(self.intervals)
+
+    @property
+    def kept(self) -> list[Interval]:
+        """Those that have ``keep_feasible`` for some component."""
+        return [one for one in self.intervals if one.kept.any()]
+
+    def check_kept(self) -> None:
+        for one in self.kept:
+            if len(one.kept) > 1 and len(one.lower) not in (1, len(one.kept)):
+                raise ValueError(f"{one.name} has {len(one.lower)} limits, but {len(one.kept)} flags in keep_feasible.")
+            if (one.kept & (one.lower == one.upper)).any():
+                raise ValueError(
+                    f"{one.name} has keep_feasible=True for an equality, which rounding alone would break. Put lb and "
+                    "ub as far apart as the objective tolerates, or compute one variable from the others."
+                )
+
+    def kept_excesses(self, x: Floats) -> Floats:
+        return np.concatenate([one.kept_excesses(x) for one in self.kept])
+
+    def broken(self, x: Floats) -> str:
+        """Which constraints with ``keep_feasible`` a point breaks, in words. Empty if it breaks none."""
+        worst = {one.name: one.kept_excesses(x).max(initial=0.0) for one in self.kept}
+        return " and ".join(f"{name} is missed by {miss:.3g}" for name, miss in worst.items() if miss != 0)
 
     def __call__(self, x: Floats) -> ConstraintValues:
         parts = [one.values(x) for one in self.intervals]

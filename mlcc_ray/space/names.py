@@ -117,7 +117,7 @@ class Parameters:
         for name in point:
             if name not in self.kinds:
                 raise ValueError(f"{where} has {name!r}, which is not a parameter.{nearest(name, self.kinds)}")
-        kinds, entries, missing = list(self.kinds.items()), self.defaults.copy(), []
+        kinds, entries, missing = list(self.kinds.items()), self.defaults.copy(), list[str]()
         for j in self.conditions.order:
             name, kind = kinds[j]
             if kind.when and not self.conditions.active(entries)[j]:

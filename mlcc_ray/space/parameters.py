@@ -121,11 +121,18 @@ class Real(_Kind):
     def _entry(self, where: str, value: Any) -> float:
         if not self.step:
             return real_number(where, value, self.low, self.high)
-        entry = real_number(where, value)
-        closest = self._entries(self._columns(np.array([entry]))).item()
-        if not math.isclose(entry, closest, rel_tol=10.0 ** (1 - GRID_DIGITS), abs_tol=1e-6 * self.step):
+        entries = np.array([real_number(where, value)])
+        if math.isnan(entry := self._on_grid(entries).item()):
+            closest = self._entries(self._columns(entries)).item()
             raise ValueError(f"{where}={value!r} is not on the grid of {self}. The nearest value is {closest!r}.")
-        return closest
+        return float(entry)
+
+    def _on_grid(self, entries: Floats) -> Floats:
+        """The values of the grid that these are up to stray digits, or else NaN."""
+        closest = self._entries(self._columns(entries))
+        return np.where(
+            np.isclose(entries, closest, 10.0 ** (1 - GRID_DIGITS), 1e-6 * (self.step or 0)), closest, np.nan
+        )
 
     def _value(self, entry: float) -> float:
         return entry

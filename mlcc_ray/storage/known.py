@@ -1,7 +1,8 @@
 """``known=`` takes a table of evaluations that are already paid for, and starts the search from them.
 
-It needs a column for each parameter that is not fixed, and ``value``, in any letter case. An empty value is a point
-that failed. A fit also reads a column of lists, ``residuals``, which can replace ``value``.
+It needs a column for each parameter that is not fixed, and ``value``, in any letter case. The cell of an inactive
+parameter is ignored, and a column that would have no other may be missing. An empty value is a point that failed.
+A fit also reads a column of lists, ``residuals``, which can replace ``value``.
 Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
 
 The first population is ``x0``, then the best known points, then others from their better half. A checkpoint keeps what
@@ -11,8 +12,9 @@ its run knew at the start, and warns if it is resumed with other rows.
 If they differ by more than rounding or noise explains, or the point is no longer feasible, all known rows are dropped.
 No other known point is evaluated again while ``result.evaluations`` has room for it, unless the run is noisy.
 
-- Rows outside the bounds, with an option that is not offered, or with an empty cell for a returned constraint are left
-  out, with a warning. So are those whose column ``state``, ``status`` or ``trial_status`` says that they did not
+- Rows outside the bounds or off a grid, with an option that is not offered, with an empty cell for a returned
+  constraint, or that break a constraint with ``keep_feasible`` are left out, with a warning.
+  So are those whose column ``state``, ``status`` or ``trial_status`` says that they did not
   finish, and the worse ones if the rows would take over half of that room.
 - A run's result or log is refused if that run varied a parameter which this one lacks.
 - Of a point that occurs twice the first value counts, with a warning if they differ. In a noisy run both count.
@@ -39,7 +41,7 @@ from mlcc_ray.core.returned import Collector, check_keys, named_constraints, pla
 from mlcc_ray.core.settings import Settings
 from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, Limits, at_most_zero, union
 from mlcc_ray.space.names import Parameters, cells, is_fixed
-from mlcc_ray.space.parameters import Choice, Integer, Parameter
+from mlcc_ray.space.parameters import Choice, Integer, Parameter, Real
 from mlcc_ray.storage.sources import KnownTable, read_source
 from mlcc_ray.storage.table import (
     CONSTRAINT,
@@ -65,7 +67,8 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     described = settings.space.describe()
     parameters = settings.space.parameters or Parameters.from_description(described)
     kinds = dict(zip(parameter_columns({"parameters": described}), parameters.kinds.values(), strict=True))
-    required = [name for name, kind in kinds.items() if not is_fixed(kind)] + ["value"] * (not settings.fit)
+    required = [name for name, kind in kinds.items() if not (is_fixed(kind) or kind.when)]
+    required += ["value"] * (not settings.fit)
     source = read_source(given, {name: _cell_kind(kind) for name, kind in kinds.items()} | {"value": "real"}, required)
     source, residuals = (source, None) if settings.fit is None else _split_residuals(source)
     if not source.columns.get("value"):
@@ -75,10 +78,17 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     values = _numbers(source, "value")
     entries = np.column_stack([_entries(source, name, kind) for name, kind in kinds.items()])
     faults = _unfinished(source, kinds, values)
+    entries = parameters.settled(entries)
     for (name, kind), own in zip(kinds.items(), entries.T, strict=True):
-        fault = _FAULTS.get(type(kind), "is outside the bounds")
+        fault = _FAULTS.get(type(kind), "is outside the bounds" + " or off the grid" * bool(getattr(kind, "step", 0)))
         for row in np.flatnonzero(np.isnan(own)).tolist():
-            faults.setdefault(row, f"{name}={source.columns[name][row]!r} {fault}")
+            cell = source.columns[name][row] if name in source.columns else None
+            if (cell is None or cell != cell) and not isinstance(kind, Choice):
+                raise ValueError(f"{source.place(row)}: {name} is empty. Fill the cell, or remove the row.")
+            faults.setdefault(row, f"{name}={cell!r} {fault}")
+    for row in range(len(values)) if constraints and constraints.kept else ():
+        if row not in faults and (broken := constraints.broken(entries[row])):
+            faults[row] = f"{broken}, and has keep_feasible=True"
     constraint_values = _constraints(source, kinds, entries, np.isfinite(values), constraints, faults)
     rows = [row for row in range(len(values)) if row not in faults]
     if faults:
@@ -252,7 +262,8 @@ def _numbers(source: KnownTable, name: str) -> Floats:
 def _entries(source: KnownTable, name: str, kind: Parameter) -> Floats:
     """A parameter's column as entries of an array, with NaN for a value that it cannot take."""
     if name not in source.columns:
-        return np.full(len(source.columns["value"]), 0 if isinstance(kind, Choice) else kind.low, float)
+        only = 0 if isinstance(kind, Choice) else kind.low
+        return np.full(len(source.columns["value"]), only if is_fixed(kind) else np.nan, float)
     if isinstance(kind, Choice):
         found: dict[tuple[type, str], float] = {}
         keys = [(type(cell), repr(cell)) for cell in source.columns[name]]
@@ -260,8 +271,8 @@ def _entries(source: KnownTable, name: str, kind: Parameter) -> Floats:
             found[key] = found[key] if key in found else _position(kind, cell)
         return np.array([found[key] for key in keys], float)
     entries = _numbers(source, name)
-    for row in np.flatnonzero(np.isnan(entries))[:1]:
-        raise ValueError(f"{source.place(row)}: {name} is empty. Fill the cell, or remove the row.")
+    if isinstance(kind, Real) and kind.step:
+        return kind._on_grid(entries)
     inside = (kind.low - _DIGITS * abs(kind.low) <= entries) & (entries <= kind.high + _DIGITS * abs(kind.high))
     if isinstance(kind, Integer):
         inside &= entries == np.rint(entries)

@@ -5,11 +5,17 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
+from scipy.optimize import Bounds, LinearConstraint
+from typer.testing import CliRunner
 
 import mlcc_ray
 from mlcc_ray import Choice, Integer, Real
-from mlcc_ray.layers import Layer
+from mlcc_ray.analysis.view import read_run
+from mlcc_ray.cli import app
+from mlcc_ray.cli.problem import problem_of
+from mlcc_ray.layers import Layer, Local
 from mlcc_ray.space.box import make_space
+from mlcc_ray.space.constraints import Constraints
 from mlcc_ray.space.names import Parameters
 
 NESTED = {
@@ -127,3 +133,96 @@ def test_x0_needs_only_the_active_parameters():
 def test_bad_options_are_refused(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make_space(make())
+
+
+def test_a_log_gives_known_rows_a_replay_and_a_report(tmp_path):
+    files = {"log": tmp_path / "run.csv", "checkpoint": tmp_path / "run.ckpt", "max_evals": 40, "seed": 1}
+    calls = []
+
+    def cost(p):
+        calls.append(p)
+        return np.nan if p.get("depth") == 5 else len(p)
+
+    mlcc_ray.run(cost, NESTED, callback=lambda result: True, **files)
+    old = files["checkpoint"].read_bytes()
+    first = mlcc_ray.run(cost, NESTED, **files)
+    files["checkpoint"].write_bytes(old)
+    assert mlcc_ray.run(cost, NESTED, **files).params == first.params
+    assert len(calls) == 40
+    mlcc_ray.run(cost, NESTED, known=files["log"], max_evals=500, seed=2)
+    assert len(set(map(repr, calls))) == SETTINGS >= len(calls) - 1  # The best known row may be checked.
+    view = read_run(str(files["log"]))
+    assert len(view.values) == 40
+    assert view.axes[3].shown(view.axes[3].entries[view.best]) == "inactive"
+
+
+def test_known_rows_need_only_the_active_parameters():
+    rows = [{"model": "knn", "value": 1}, {"model": "svm", "kernel": "rbf", "depth": 2, "gamma": 0.1 * 3, "value": 0}]
+    result = mlcc_ray.Optimizer(NESTED, known=rows).result()
+    assert result.params == {"model": "svm", "kernel": "rbf", "gamma": 0.3, "depth": 2}
+    with pytest.warns(match="gamma=0.25 is outside the bounds or off the grid"):
+        mlcc_ray.Optimizer(NESTED, known=[rows[0], rows[1] | {"gamma": 0.25}])
+    with pytest.raises(ValueError, match="depth is empty"):
+        mlcc_ray.Optimizer(NESTED, known=[{"model": "tree", "value": 1}])
+
+
+def test_an_inactive_parameter_is_0_in_a_sum_and_meets_any_bounds():
+    parameters = Parameters({"on": Choice([False, True]), "a": Real(2, 4, when={"on": True})})
+    limits = Constraints([LinearConstraint([[0, 1]], ub=1), Bounds([0, 2], [1, 2.5]), len], 2, parameters)
+    assert limits(np.array([0.0, 3]))[1].tolist() == [0, 0, 2.5, 1]
+    assert limits(np.array([1.0, 3]))[1].tolist() == [3, 1, 3, 2]
+
+
+def test_a_study_file_has_the_options_and_fills_an_inactive_placeholder(tmp_path):
+    (tmp_path / "study.toml").write_text("""
+        log = "run.csv"
+        [parameters]
+        n = {low = 1, high = 2, integer = true, log = true}
+        a = {low = 0.1, high = 0.3, step = 0.1, when = {n = 2}}
+        [program]
+        command = ["echo", "{{n}}{{a}}"]
+    """)
+    assert CliRunner().invoke(app, ["run", str(tmp_path / "study.toml")]).exit_code == 0
+    assert sorted(read_run(str(tmp_path / "run.csv")).values) == [10.2, 20.1, 20.2, 20.3]
+    _, box = problem_of("math:sin", None, ["n=1:9:logint,a=0:1:step0.5"])
+    assert box == {"n": Integer(1, 9, log=True), "a": Real(0, 1, step=0.5)}
+
+
+def test_a_fit_has_errors_only_for_the_active_real_parameters():
+    t = np.linspace(0, 4, 30)
+    bounds = {
+        "law": Choice(["decay", "line"]),
+        "rate": Real(0, 5, when={"law": "decay"}),
+        "slope": Real(-5, 5, when={"law": "line"}),
+        "start": (0, 9),
+        "shift": Real(0, 1, step=1),
+        "power": Integer(1, 2, log=True),
+    }
+
+    def model(p):
+        shape = np.exp(-p["rate"] * t ** p["power"]) if "rate" in p else 1 + p["slope"] * t
+        return p["start"] * shape + p["shift"]
+
+    measured = 5 * np.exp(-0.7 * t) + 1 + np.random.default_rng(0).normal(0, 0.01, 30)
+    result = mlcc_ray.fit(model, measured, bounds, max_evals=500, seed=1)
+    assert result.params["rate"] == pytest.approx(0.7, abs=0.01)
+    assert [name for name, error in result.uncertainty.stderr.items() if error < 0.1] == ["rate", "start"]
+    assert "slope" not in str(result.uncertainty)
+
+
+def test_the_local_layer_spends_no_differences_on_inactive_or_snapped_columns():
+    idle = {f"idle{j}": Real(0, 1, when={"on": True}) for j in range(10)}
+    bounds = {"on": Choice([False, True]), "a": (-1, 1), "n": Integer(1, 99, log=True), **idle}
+    calls, start = [], {"on": False, "a": 0.9, "n": 5}
+    mix = mlcc_ray.MLCC([Local()])
+    mlcc_ray.run(
+        lambda p: calls.append(p) or p["a"] ** 2 + 9 * (p["n"] != 5),
+        bounds,
+        mix,
+        x0=start,
+        max_evals=10,
+        population_size=4,
+        seed=1,
+    )
+    assert len(set(map(repr, calls[4:]))) == len(calls[4:])
+    assert min(abs(p["a"]) for p in calls[4:]) < 1e-3
