@@ -1,11 +1,12 @@
 """One trust-region descent on the sum of squares, from a start to the floor of its basin."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.record import Record
 from mlcc_ray.layers.gauss_newton.model import FIRST_LEVELS, ResidualModel, nearest, neighbours, scales, steps_to
 from mlcc_ray.layers.gauss_newton.steps import Merit, Step, best_step
@@ -40,11 +41,17 @@ class Descent(Stateful):
         x value constraints residuals radius to_beat levels is_new is_over needs_probe probes
         length gain merit is_trusted spent trail shrink has_stepped
     """
-    rebuilt = ("box", "free", "width")
+    rebuilt = ("box", "movable", "width", "active")
 
-    def __init__(self, box: Range, free: Ints, width: int) -> None:
-        self.box, self.free, self.width = box, free, width
+    def __init__(self, box: Range, movable: Ints, width: int, active: Callable[[Floats], Bools]) -> None:
+        self.box, self.movable, self.width, self.active = box, movable, width, active
         self.levels, self.is_over = FIRST_LEVELS, True
+
+    @property
+    def free(self) -> Ints:
+        """The movable variables that are active at x, or else one that is not."""
+        free = self.movable[self.active(self.x[None])[0, self.movable]]
+        return free if len(free) else self.movable[:1]
 
     def begin(self, record: Record, row: int, to_beat: float) -> None:
         """Start from a row that has residuals."""

@@ -36,7 +36,12 @@ class FinalJacobian(Ending):
     @property
     def free(self) -> Ints:
         space = self.settings.space
-        return movable_reals(space.lower, space.upper, space.integers)
+        return movable_reals(space.lower, space.upper, space.discrete)
+
+    def _free_at(self, x: Floats) -> Ints:
+        """Those that are active at x, or else one that is not."""
+        free = self.free[self.settings.space.active(x)[self.free]]
+        return free if len(free) else self.free[:1]
 
     @property
     def steps(self) -> int:
@@ -70,16 +75,16 @@ class FinalJacobian(Ending):
         elif self.phase == SEARCH and self.left >= self.steps + PROBES:
             self.phase, self.centre = ROUGHNESS, ledger.incumbent.residuals
             self.seeds = np.tile(x, (PROBES, 1))
-            self.seeds[:, self.free] += np.outer(
-                1 + np.arange(PROBES), self._inward(x, SHORTEST / np.sqrt(len(self.free)))
-            )
+            free = self._free_at(x)
+            self.seeds[:, free] += np.outer(1 + np.arange(PROBES), self._inward(x, SHORTEST / np.sqrt(len(free))))
         else:
             length = self._length(probes, ledger) if self.phase == ROUGHNESS else UNKNOWN
             self.phase, self.seeds = JACOBIAN, self._around(x, length)
 
     def _inward(self, x: Floats, length: float) -> Floats:
         """A step for each variable, away from its nearer bound. It varies, as a repeated point would tell nothing."""
-        x, lower, upper = (own[self.free] for own in (x, self.settings.space.lower, self.settings.space.upper))
+        free = self._free_at(x)
+        x, lower, upper = (own[free] for own in (x, self.settings.space.lower, self.settings.space.upper))
         return np.where(upper - x > x - lower, length, -length) * scales(x, lower, upper) * (1 + self.number % 7 / 10)
 
     def _length(self, probes: Any, ledger: Ledger) -> float:
@@ -92,7 +97,7 @@ class FinalJacobian(Ending):
 
     def _around(self, x: Floats, length: float) -> Floats:
         """A step along each variable, and then one to the other side, or a second one if a bound is in the way."""
-        free, space, first = self.free, self.settings.space, self._inward(x, length)
+        free, space, first = self._free_at(x), self.settings.space, self._inward(x, length)
         back = x[free] - first
         second = np.where((space.lower[free] <= back) & (back <= space.upper[free]), -first, 2 * first)
         points = np.tile(x, (2 * len(free), 1))

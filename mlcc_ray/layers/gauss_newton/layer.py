@@ -53,8 +53,8 @@ class GaussNewton(Layer):
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
-        self.free = movable_reals(setup.lower, setup.upper, setup.integers)
-        self.descent = Descent((setup.lower, setup.upper), self.free, max(self.width, setup.workers))
+        self.free = movable_reals(setup.lower, setup.upper, setup.discrete)
+        self.descent = Descent((setup.lower, setup.upper), self.free, max(self.width, setup.workers), setup.active)
         self.index: PointIndex | None = None
         self.points, self.needed, self.generation = np.empty((0, len(setup.lower))), 0, 0
         """The current round, how many of its first points must come back before the next, and its generation."""

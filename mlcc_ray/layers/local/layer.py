@@ -65,7 +65,7 @@ class Local(Layer):
 
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
-        self.movable = movable_reals(setup.lower, setup.upper, setup.integers)
+        self.movable = movable_reals(setup.lower, setup.upper, setup.discrete)
         """The real variables that are not fixed."""
         self.free = self.movable
         """Those of them that the current descent moves."""
@@ -122,6 +122,9 @@ class Local(Layer):
         self.missing[rows] = False
         if values.shape[1] == self.values.shape[1]:
             self.values[rows] = values[current]
+            if feedback.points is not None:  # Under keep_feasible, a value may be that of another point.
+                asked = self.points[rows].clip(self.setup.lower, self.setup.upper)
+                self.values[rows[(feedback.points[current] != asked).any(axis=1)]] = np.nan
 
     def _has_waited_enough(self, record: Record) -> bool:
         """Whether to go on with the values that have come back. Time is counted in results, never by the clock."""
@@ -218,8 +221,10 @@ class Local(Layer):
 
     def _begin_descent(self, point: Floats, values: Floats, to_beat: Score, keep_base: bool = False) -> None:
         """Start from an evaluated point. With ``keep_base``, the descent competes with the integer moves' base."""
-        if len(self.movable) > MOST_VARIABLES:
-            self.free = np.sort(self.rng.choice(self.movable, MOST_VARIABLES, replace=False))
+        active = self.movable[self.setup.active(point[None])[0, self.movable]]
+        self.free = active if len(active) else self.movable[:1]
+        if len(self.free) > MOST_VARIABLES:
+            self.free = np.sort(self.rng.choice(self.free, MOST_VARIABLES, replace=False))
         self.origin, self.descents, self.end_noted = self._canonical(point), self.descents + 1, False
         if not keep_base:
             self.integer_moves.base_score = WORST_SCORE
