@@ -99,6 +99,20 @@ class Coordinator(Stateful):
         space = self.settings.space
         return space.decode(self.pending.find(ids)[0]) if len(ids) else np.empty((0, space.size))
 
+    def move(self, number: int, candidates: Floats, may_repeat: bool = True) -> Floats | None:
+        """Put the first suitable one of some canonical points in place of one that is out, and return it.
+
+        Unless it ``may_repeat``, a run that skips repeats takes only a new point. Without one it returns None.
+        """
+        pending = self.pending
+        if self.ledger.skips_repeats and not may_repeat:
+            queued = pending.find(pending.queued_ids())[0] if pending.queued else candidates[:0]
+            new = self._new_rows(np.vstack([queued, candidates]))
+            candidates = candidates if new is None else candidates[new[new >= len(queued)] - len(queued)]
+        for point in candidates[:1]:
+            pending.move(number, point, self.plan.number, self.search.setup.variables)
+        return candidates[0] if len(candidates) else None
+
     def resolve(self, evaluated: Evaluated) -> None:
         """Take the results of points that are out. If the schema refuses them, nothing changes."""
         pending = self.pending

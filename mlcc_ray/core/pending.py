@@ -95,6 +95,15 @@ class Pending(Stateful):
         self.out = _NO_IDS if everything else np.delete(self.out, self.out.searchsorted(evaluated.ids))
         self.arrived.append(evaluated)
 
+    def move(self, number: int, point: Floats, search: int, variables: Ints | None) -> None:
+        """Give an id another canonical point. Its trial follows if it is of ``search``, which has these variables."""
+        ((batch, _),) = self._spans(ids := np.array([number]))
+        batch.canonical, batch.trials.points = batch.canonical.copy(), batch.trials.points.copy()  # Others hold them.
+        batch.canonical[batch.rows_of(ids)] = point
+        if batch.search == search:
+            is_whole = batch.trials.points.shape[1] == len(point)
+            batch.trials.points[batch.rows_of(ids)] = point if is_whole else point[variables]
+
     def is_out(self, number: int) -> bool:
         return bool(number in self.out[self.out.searchsorted(number) :][:1])
 

@@ -12,21 +12,27 @@ def replay(run: Coordinator, logged: Evaluated, any_order: bool) -> None:
     The run proposes its points again, and takes their results from the log for as long as the two agree. A
     synchronous run with the same budget agrees to the end, and so keeps its bits. Otherwise the rest of the log is
     handed out as it is, and belongs to no layer. Ids that the log lacks stay out, for the caller to evaluate.
+
+    Under ``keep_feasible``, a logged point that differs from the proposed one is where that was moved to.
     """
     logged, space = logged[logged.ids < run.ledger.most], run.settings.space
     synchronous = not any_order and (run.pending.synchronous or not len(run.pending.out))
     arrays = space.decode(logged.points)
     by_id = dict(zip(logged.ids.tolist(), map(np.ndarray.tobytes, arrays), strict=True))
     paid = set() if run.settings.noisy else set(by_id.values())
+    may_differ = space.feasible is not None and synchronous
     while True:
         if count := int(logged.ids.searchsorted(run.ledger.handed_out)):
+            for row in range(count if space.feasible is not None else 0):
+                if run.points(logged.ids[[row]]).tobytes() != by_id[logged.ids.item(row)]:
+                    run.move(logged.ids.item(row), logged.points[[row]])
             run.resolve(logged[:count])
         if not len(logged := logged[count:]):
             return
         if run.fill_queue(synchronous):
             ids = run.pending.queued_ids()[: None if synchronous else 1]
             proposed = zip(ids.tolist(), map(np.ndarray.tobytes, run.points(ids)), strict=True)
-            if all(by_id[number] == point if number in by_id else point not in paid for number, point in proposed):
+            if all(may_differ or by_id[n] == point if n in by_id else point not in paid for n, point in proposed):
                 run.issue(None if synchronous else 1)
                 continue
         _issue_the_rest(run, logged, synchronous)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcc_ray._support.types import Ints
+from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.evaluated import Evaluated
 
@@ -36,14 +36,19 @@ class OutageGuard:
         self.outage = ""
         """If the run has to stop, the sentences that say why."""
         self.state: dict[str, Any] | None = None
-        self.journal: list[Evaluated | int | None] = []
-        """The argument of each call of ``resolve`` or ``issue``."""
+        self.journal: list[Evaluated | tuple[int, Floats] | int | None] = []
+        """The arguments of each call of ``resolve``, ``move`` or ``issue``."""
         self.stale_at = 0.0
 
     def issue(self, run: Coordinator, count: int | None) -> Ints:
         if self.state is not None:
             self.journal.append(count)
         return run.issue(count)
+
+    def move(self, run: Coordinator, number: int, candidates: Floats, may_repeat: bool) -> Floats | None:
+        if (point := run.move(number, candidates, may_repeat)) is not None and self.state is not None:
+            self.journal.append((number, point[None].copy()))
+        return point
 
     def resolve(self, run: Coordinator, evaluated: Evaluated) -> None:
         if evaluated.errors is None and self.state is None and not self.retrying:
@@ -92,6 +97,8 @@ class OutageGuard:
             if left > 0 and isinstance(call, Evaluated):
                 run.resolve(call[:left])
                 left -= len(call)
-            elif left > 0 and not isinstance(call, Evaluated):
+            elif left > 0 and isinstance(call, tuple):
+                run.move(*call)
+            elif left > 0 and not isinstance(call, Evaluated | tuple):
                 run.issue(call)
         run.unlogged = unlogged

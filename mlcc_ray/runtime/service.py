@@ -65,6 +65,9 @@ class CoordinatorService:
             ids = guard.issue(run, count)
         return ids, run.points(ids)
 
+    def move(self, number: int, candidates: Floats, may_repeat: bool) -> Floats | None:
+        return self.guard.move(self.coordinator, number, candidates, may_repeat)
+
     def progress(self) -> Progress:
         """How the run stands, at a cost that does not grow as it goes on."""
         run, guard = self.coordinator, self.guard

@@ -12,11 +12,9 @@ import numpy as np
 
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.values import reals
-from mlcc_ray.core.evaluated import Evaluated
 from mlcc_ray.integrations.scipy.constraints import Restrictions
-from mlcc_ray.runtime.evaluator import Abort, Evaluator, open_evaluator
+from mlcc_ray.runtime.evaluator import Evaluator, open_evaluator
 from mlcc_ray.runtime.objective import SLICE, Objective
-from mlcc_ray.space.limits import at_most_zero
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,8 @@ class Energies:
         return _numbers(values, count, f"workers(func, points) must return a value for each of the {count} points")
 
 
-class FeasibleOnly:
-    """An evaluator that, as SciPy does, keeps infeasible points from the objective."""
+class CountingEvaluator:
+    """Evaluates here or on Ray workers, and has ``energies`` count the calls in either case."""
 
     def __init__(self, energies: Energies, restrictions: Restrictions, workers: Any, size: int) -> None:
         self.energies, self.restrictions = energies, restrictions
@@ -64,31 +62,13 @@ class FeasibleOnly:
             if self.on_ray
             else open_evaluator(Objective(energies, vectorized=True))
         )
-        self.refused: list[Evaluated] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.inner, name)
 
-    def submit(self, ids: Ints, points: Floats) -> None:
-        if self.restrictions and (bad := (violations := self.restrictions.violations(points)) != 0).any():
-            # Their value is 0, as infinity would mean a failure.
-            self.refused.append(refused := Evaluated(ids[bad], np.zeros(bad.sum()), np.zeros(bad.sum())))
-            refused.set_constraints(at_most_zero(1), violations[bad, None])
-            ids, points = ids[~bad], points[~bad]
-        if len(ids):
-            self._pass_on(ids, points)
-
-    def collect(self, until: float, last_start: float) -> tuple[Evaluated, Abort | None]:
-        if self.refused:
-            return self.refused.pop(), None
-        evaluated, abort = self.inner.collect(until, last_start)
-        if self.restrictions:
-            evaluated.set_constraints(at_most_zero(1), np.zeros((len(evaluated), 1)))
-        return evaluated, abort
-
     def value(self, x: Floats) -> float:
         """The objective at one point, feasible or not."""
-        self._pass_on(np.zeros(1, np.int64), x[None])
+        self.submit(np.zeros(1, np.int64), x[None])
         while True:
             evaluated, abort = self.inner.collect(monotonic() + SLICE, math.inf)
             if abort is not None:
@@ -96,7 +76,7 @@ class FeasibleOnly:
             if len(evaluated):
                 return float(evaluated.values[0])
 
-    def _pass_on(self, ids: Ints, points: Floats) -> None:
+    def submit(self, ids: Ints, points: Floats) -> None:
         self.energies.nfev += len(ids) * self.on_ray
         self.inner.submit(ids, points)
 

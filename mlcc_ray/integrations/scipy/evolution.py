@@ -11,9 +11,10 @@ from mlcc_ray._support.types import Floats
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.ranking import Ranking
 from mlcc_ray.core.settings import Settings
-from mlcc_ray.integrations.scipy.evaluation import FeasibleOnly
+from mlcc_ray.integrations.scipy.evaluation import CountingEvaluator
 from mlcc_ray.integrations.scipy.strategies import best_first
 from mlcc_ray.runtime.evaluator import Evaluator
+from mlcc_ray.runtime.feasible import FeasibleOnly
 from mlcc_ray.runtime.loop import Loop
 from mlcc_ray.runtime.service import CoordinatorService
 
@@ -32,10 +33,12 @@ class Evolution:
     iterations. In return ``maxiter`` limits both ``nit`` and the evaluations exactly as it does in SciPy.
     """
 
-    def __init__(self, settings: Settings, evaluator: FeasibleOnly) -> None:
+    def __init__(self, settings: Settings, evaluator: CountingEvaluator) -> None:
         self.settings, self.energies, self.restrictions = settings, evaluator.energies, evaluator.restrictions
         self.coordinator = Coordinator(settings)
-        self.loop = Loop(CoordinatorService(self.coordinator), cast(Evaluator, evaluator))
+        inner = cast(Evaluator, evaluator)
+        guarded = cast(Evaluator, FeasibleOnly(inner, self.restrictions.violations)) if self.restrictions else inner
+        self.loop = Loop(CoordinatorService(self.coordinator), guarded)
         self.nit = 0
 
     def run(self, tol: float, atol: float, callback: Callable[..., Any] | None, disp: bool) -> OptimizeResult:

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 from mlcc_ray._support.checks import one_of, real_number, whole_number
 from mlcc_ray.core.settings import MAX_EVALS
 from mlcc_ray.integrations.scipy.constraints import Restrictions
-from mlcc_ray.integrations.scipy.evaluation import Energies, FeasibleOnly
+from mlcc_ray.integrations.scipy.evaluation import CountingEvaluator, Energies
 from mlcc_ray.integrations.scipy.evolution import Evolution
 from mlcc_ray.integrations.scipy.polish import polish_result
 from mlcc_ray.integrations.scipy.start import first_population, random_source, read_init
@@ -132,7 +132,7 @@ def differential_evolution(
     settings = dataclasses.replace(settings, x0=members)
 
     energies = Energies(func, () if args is None else tuple(args), vectorized, workers)
-    with contextlib.closing(FeasibleOnly(energies, restrictions, workers, size)) as evaluator:
+    with contextlib.closing(CountingEvaluator(energies, restrictions, workers, size)) as evaluator:
         result = Evolution(settings, evaluator).run(tol, atol, callback, disp)
         if polish:
             polish_result(result, polish, space, evaluator, disp)

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, minimize
 
 from mlcc_ray._support.types import Floats
-from mlcc_ray.integrations.scipy.evaluation import Energies, FeasibleOnly
+from mlcc_ray.integrations.scipy.evaluation import CountingEvaluator, Energies
 from mlcc_ray.space.box import Space
 
 
-def polish_result(result: OptimizeResult, polish: Any, space: Space, evaluator: FeasibleOnly, disp: bool) -> None:
+def polish_result(result: OptimizeResult, polish: Any, space: Space, evaluator: CountingEvaluator, disp: bool) -> None:
     """Start a local search at ``result.x``, and put what it finds into ``result`` if that is better."""
     energies, restrictions = evaluator.energies, evaluator.restrictions
     integers = np.zeros(len(result.x), bool) if space.integers is None else space.integers
