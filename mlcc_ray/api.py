@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from mlcc_ray._support import compiling
 from mlcc_ray._support.checks import flag
+from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
 from mlcc_ray.analysis.result import Result, present
 from mlcc_ray.core.settings import FEWEST_GENERATIONS, Settings
@@ -27,6 +28,7 @@ from mlcc_ray.runtime.objective import Objective
 from mlcc_ray.runtime.options import Options
 from mlcc_ray.runtime.progress import open_display
 from mlcc_ray.runtime.ray.session import import_ray, keeping_logs_of_failures
+from mlcc_ray.runtime.repair import Repair
 from mlcc_ray.runtime.service import CoordinatorService
 from mlcc_ray.space.constraints import Constraints
 from mlcc_ray.space.measurements import Measurements
@@ -122,7 +124,9 @@ def run(
     constraints
         SciPy's ``LinearConstraint``, ``NonlinearConstraint`` or ``Bounds``, a function with ``g(x) <= 0``,
         or a list of these. They get one point at a time, and not ``args``. A ``LinearConstraint`` applies to the
-        array that ``result.x`` is. ``func`` is called at infeasible points too.
+        array that ``result.x`` is. ``func`` is called at infeasible points too, unless a constraint has
+        ``keep_feasible=True``. That one is first called in this process, many times, so it must be cheap. A point that
+        breaks it is moved to a feasible one nearby, which is what ``func``, the result and the log get.
     integrality
         True for each variable that takes only whole values.
     backend
@@ -222,6 +226,10 @@ def run(
     limits = Constraints(constraints, space.size, space.parameters)
     if any(map(_is_ours, type(func).__mro__)):  # A `Problem` brings its own.
         limits.intervals += Constraints(getattr(func, "constraints", None), space.size, space.parameters).intervals
+    limits.check_kept()
+    for x in () if settings.x0 is None else space.decode(settings.x0):
+        if broken := limits.broken(x):
+            warn(f"At x0, {broken}. As it has keep_feasible=True, a feasible point nearby takes that point's place.")
     objective = Objective(
         func=func,
         args=tuple(args) if isinstance(args, tuple | list) else (args,),
@@ -256,8 +264,11 @@ def run(
         stack.enter_context(compiling.announced(progress is not False))
         display = stack.enter_context(contextlib.closing(open_display(progress, start.settings.max_evals)))
         settings = dataclasses.replace(_without_objects(start.settings), checks_known=True)
-        start = dataclasses.replace(start, settings=settings)
+        repair = Repair(limits, start.settings, objective.skip) if limits.kept else None
+        start = dataclasses.replace(start, settings=settings if repair is None else repair.counted(settings))
         loop = _open_loop(stack, objective, start, options)
+        if repair is not None:
+            repair.guard(loop)
         mover = stack.enter_context(contextlib.closing(Mover(loop, start.settings, options)))
         return Driver(loop, mover, options, saver, writer, display, present).run()
 

@@ -45,7 +45,7 @@ class Ledger(Stateful):
         reads_record: bool,
     ) -> None:
         self.schema, self.max_evals, self.check, self.skips_repeats = schema, max_evals, check, skips_repeats
-        self.distinct = schema.space.count if skips_repeats else math.inf
+        self.distinct = min(schema.space.count, schema.space.feasible or math.inf) if skips_repeats else math.inf
         """How many different evaluations there can be."""
         self.is_revised = False
         """Whether the latest entry has overturned earlier judgements, on which the search's population rests."""
