@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.state import Stateful
-from mlcc_ray._support.types import Floats
+from mlcc_ray._support.types import Bools, Floats
 from mlcc_ray.core import pareto
 from mlcc_ray.core.evaluated import Evaluated, joined
 from mlcc_ray.core.record import fitting_rows
@@ -15,6 +15,12 @@ MOST_ROWS, THINNED_SHARE = 10_000, 0.75
 WAITING_SHARE, LEAST_WAITING = 0.5, 256
 """New evaluations are merged when they number this share of the front, and at least the second number. So the time for
 each grows only with the logarithm of the front's size."""
+
+
+def repeated(points: Floats, is_own: Bools) -> Bools:
+    """Which known rows have a point that the run has evaluated itself. Its own row replaces such a one."""
+    own = set() if is_own.all() else set(map(bytes, points[is_own]))
+    return ~is_own & (np.array([bytes(point) in own for point in points]) if own else False)
 
 
 class Front(Stateful):

@@ -11,7 +11,7 @@ import numpy as np
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated, joined
-from mlcc_ray.core.front import Front
+from mlcc_ray.core.front import Front, repeated
 from mlcc_ray.core.history import History
 from mlcc_ray.core.incumbent import Estimate, Incumbent
 from mlcc_ray.core.known_check import ASKED, CONFIRMED, MOST_PATIENCE, PATIENCE_SHARE, REFUTED, KnownCheck
@@ -198,7 +198,8 @@ class Ledger(Stateful):
         if (front := self.front) is not None:  # It may have rows that the record has dropped.
             earlier_front, front.parts, front.waiting = front.evaluations(), (), 0
             rows = rows if earlier_front is None else joined([rows, earlier_front])
-            rows = rows[rows.ids >= 0] if self.check.status == REFUTED else rows
+            is_own = rows.ids >= 0
+            rows = rows[is_own | (self.check.status != REFUTED) & ~repeated(rows.points, is_own)]
         rows = rows[rows.ids >= 0] if self.check.status == CONFIRMED and front is None else rows
         earlier = self.incumbent.evaluation()  # Only it may still have its residuals.
         if self.incumbent.is_known or self.schema.is_incomplete(self.incumbent.residuals):
