@@ -28,7 +28,7 @@ def front(view: FrontView, figure: Any, limits: Mapping[str, Any] | None = None)
         rows = np.union1d(rows, view.front[pareto.thinned(view.minimised[view.front], MOST_POINTS)])
     else:
         figure.supxlabel(_EMPTY, fontsize="medium", color=GREY)
-    figure.set_size_inches((7, 4.8) if count == 2 else (2.4 * count - 0.6, 2.2 * count - 0.7))
+    figure.set_size_inches((7.5, 4.8) if count == 2 else (2.4 * count - 0.6, 2.2 * count - 0.7))
     grid = figure.subplots(count - 1, count - 1, sharex="col", sharey="row", squeeze=False)
     for across, up in itertools.product(range(count - 1), range(1, count)):
         axes, x, y = grid[up - 1, across], view.objectives[:, across], view.objectives[:, up]

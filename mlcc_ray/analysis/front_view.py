@@ -9,6 +9,7 @@ from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.analysis.front import signs_of
 from mlcc_ray.analysis.view import RunView
 from mlcc_ray.core import pareto
+from mlcc_ray.core.front import repeated
 from mlcc_ray.storage.table import objectives_of
 
 STEPS, ESTIMATED_STEPS = 80, 20
@@ -29,7 +30,9 @@ class FrontView(RunView):
         self.minimised = own = self.objectives * signs_of(self.about)
         if (places := self.about.get("known_front")) is not None:
             self._overrule(np.isin(np.arange(len(table)), places)[self.usable] & self.known)
-        rows = np.flatnonzero(self.feasible if on_front is None else on_front)
+        if on_front is None:  # Points are compared in single precision, as a log scale rounds them.
+            on_front = self.feasible & ~repeated(self.entries.astype(np.float32), self.counted)
+        rows = np.flatnonzero(on_front)
         rows = rows[pareto.is_nondominated(own[rows])]
         self.front: Ints = rows[np.lexsort((self.numbers()[rows], *own[rows].T[::-1]))]
         """Its rows, in the order of the first objective."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from mlcc_ray._support.checks import one_of
 from mlcc_ray._support.warn import warn
-from mlcc_ray.core.snapshot import omissions
+from mlcc_ray.core.snapshot import Snapshot, omissions
 
 BINS = 60
 
 
-def plot(result: Any, snapshot: Any, kind: str, limits: dict[str, Any]) -> Any:
+def plot(result: Any, snapshot: Snapshot | None, kind: str, limits: dict[str, Any]) -> Any:
     from mlcc_ray.analysis import fit_plots, front_plots, plots
     from mlcc_ray.analysis.documents.canvas import STYLE, require_matplotlib
     from mlcc_ray.analysis.reading import view_of

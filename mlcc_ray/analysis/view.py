@@ -91,7 +91,7 @@ class RunView:
         self.table, self.history, self.changed, self.entries = table, history, changed, entries
         shown = np.where(parameters.conditions.active(entries), entries, np.nan).T
         self.axes = [Axis(name, kind, own) for (name, kind), own in zip(parameters.kinds.items(), shown, strict=True)]
-        self.usable: Bools = usable
+        self.usable = usable
         """Which rows of the given table are here."""
         self.free = [axis for axis in self.axes if not is_fixed(axis.kind)]
         self.values, self.ids = numbers(table, value_columns(self.about)[0]), numbers(table, "id")

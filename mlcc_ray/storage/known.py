@@ -3,10 +3,13 @@
 It needs a column for each parameter that is not fixed, and ``value``, in any letter case. The cell of an inactive
 parameter is ignored, and a column that would have no other may be missing. An empty value is a point that failed.
 A fit also reads a column of lists, ``residuals``, which can replace ``value``.
+With ``objectives``, each has a column in place of ``value``, and a row that lacks one has failed. A single objective's
+column may also be called ``value``.
 Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
 
 The first population is ``x0``, then the best known points, then others from their better half. A checkpoint keeps what
-its run knew at the start, and warns if it is resumed with other rows.
+its run knew at the start, and warns if it is resumed with other rows. With several objectives, the points are spread
+along the known front, and one of them is evaluated again at the start.
 
 ``run`` evaluates the best known point again if it is about to become the answer. The new result replaces the old one.
 If they differ by more than rounding or noise explains, or the point is no longer feasible, all known rows are dropped.
@@ -32,8 +35,10 @@ from typing import Any
 
 import numpy as np
 
+from mlcc_ray._support.checks import nearest
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray._support.warn import warn
+from mlcc_ray.core import pareto
 from mlcc_ray.core.evaluated import NO_LAYER, Evaluated, objects
 from mlcc_ray.core.record import fitting_rows
 from mlcc_ray.core.residuals import Fit
@@ -66,10 +71,15 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     """The rows that can be used, and a digest of them. A warning tells of any others."""
     described = settings.space.describe()
     parameters = settings.space.parameters or Parameters.from_description(described)
-    kinds = dict(zip(parameter_columns({"parameters": described}), parameters.kinds.values(), strict=True))
+    names = () if settings.objectives is None else settings.objectives.names
+    several = names if settings.several else ()
+    columns = parameter_columns({"parameters": described, "objectives": several})
+    kinds = dict(zip(columns, parameters.kinds.values(), strict=True))
     required = [name for name, kind in kinds.items() if not (is_fixed(kind) or kind.when)]
-    required += ["value"] * (not settings.fit)
-    source = read_source(given, {name: _cell_kind(kind) for name, kind in kinds.items()} | {"value": "real"}, required)
+    required += several if names or settings.fit else ["value"]
+    cell_kinds: dict[str, Kind] = dict.fromkeys(["value", *names], "real")
+    source = read_source(given, cell_kinds | {name: _cell_kind(kind) for name, kind in kinds.items()}, required)
+    source, objectives = _split_objectives(source, names, kinds) if names and source.columns else (source, None)
     source, residuals = (source, None) if settings.fit is None else _split_residuals(source)
     if not source.columns.get("value"):
         return None, ""
@@ -97,16 +107,20 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
             raise ValueError(f"No row of known can be used. {first}. Check its columns and units, or leave it out.")
         warn(f"{len(faults):,} of {len(values):,} known rows are left out. The first is {first}.")
     points = parameters.to_search(entries[rows]) + 0.0
-    digest = hashlib.sha256(points.tobytes() + np.nan_to_num(values[rows]).tobytes()).hexdigest()[:16]
+    results = values if objectives is None else objectives
+    digest = hashlib.sha256(points.tobytes() + np.nan_to_num(results[rows]).tobytes()).hexdigest()[:16]
     collector = Collector()
     for row in rows:
         collector.add(values[row], constraint_values[row])
     known = collector.evaluated(np.arange(len(rows)), _recorded(source, "seconds", rows, _is_number, np.nan))
     known.points, known.layers = settings.space.canonical(points), np.full(len(rows), NO_LAYER)
+    known.objectives = None if objectives is None else objectives[rows]
     known.residuals = None if residuals is None else residuals[rows]
     known.errors = objects(_recorded(source, "error", rows, lambda cell: isinstance(cell, str), None))
     others = {
-        output_key(name, {*kinds, *OWN}): own for name, own in source.columns.items() if not _is_read(name, kinds)
+        output_key(name, {*kinds, *OWN, *names}): own
+        for name, own in source.columns.items()
+        if not _is_read(name, kinds)
     }
     known.outputs = objects(
         [{key: plain(own[row]) for key, own in others.items() if own[row] is not None} for row in rows]
@@ -114,6 +128,28 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     known = _fitting(known if settings.noisy else _each_once(known), settings)
     known.ids = np.arange(-len(known), 0)
     return known, digest
+
+
+def _split_objectives(
+    source: KnownTable, names: tuple[str, ...], kinds: dict[str, Parameter]
+) -> tuple[KnownTable, Floats | None]:
+    """The table as an ordinary run has it, with the first objective as its ``value``, and the objectives if several."""
+    columns, earlier = dict(source.columns), (source.about or {}).get("objectives", ())
+    if len(names) == 1:
+        is_other = names[0] in kinds or (names[0] in OWN and names[0] not in earlier and "value" in columns)
+        if is_other or names[0] not in columns:
+            if "value" in columns:
+                return source, None
+            hint = nearest(names[0], columns.keys() - kinds.keys(), " Is it {!r}?")
+            raise ValueError(f"{source.label} has no column of values.{hint} Call it {names[0]!r} or 'value'.")
+    table = np.column_stack([_numbers(source, name) for name in names])
+    table[~np.isfinite(table).all(axis=1)] = np.nan
+    columns = {name: own for name, own in columns.items() if name not in names}
+    for name in (name for name in OWN if name in columns and name in ("value", *earlier)):
+        columns[f"output.{name}"] = columns.pop(name)
+    for name in (name for name in earlier if f"evaluation.{name}" in columns):
+        columns[name] = columns.pop(f"evaluation.{name}")
+    return source._replace(columns=columns | {"value": table[:, 0].tolist()}), table if len(names) > 1 else None
 
 
 def _split_residuals(source: KnownTable) -> tuple[KnownTable, Any]:
@@ -161,12 +197,13 @@ def starting_from(settings: Settings, known: Evaluated, digest: str) -> Settings
     """Settings whose first population begins with ``x0``, and goes on with known points.
 
     These are the best, and then others at growing steps down the better half. The best alone would be copies of
-    one point if they came from a finished run, and no search can leave such a population.
+    one point if they came from a finished run, and no search can leave such a population. With several
+    objectives, the best are already apart.
     """
-    ranked = list(known.points[(order := _ranking(known, settings))[~known.failed[order]]])
     given = [] if settings.x0 is None else list(settings.x0)
     room = min(settings.population_size, settings.max_evals) - len(given)
-    if len(ranked) > room > 0:
+    ranked = list(known.points[(order := _ranking(known, settings, room))[~known.failed[order]]])
+    if len(ranked) > room > 0 and settings.several is None:
         steps = np.arange(room)
         ranks = steps + np.geomspace(1, max(1, len(ranked) // 2 - room + 1), room).round().astype(int) - 1
         ranked = [ranked[rank] for rank in ranks]
@@ -174,34 +211,42 @@ def starting_from(settings: Settings, known: Evaluated, digest: str) -> Settings
     return dataclasses.replace(settings, x0=np.array(starts) if starts else None, known=len(known), known_digest=digest)
 
 
-def _ranking(known: Evaluated, settings: Settings) -> Ints:
+def _ranking(known: Evaluated, settings: Settings, wanted: int) -> Ints:
+    """The rows, best first. If the front has more than are ``wanted``, an even choice of it comes first."""
     failed, violations = known.failed, np.zeros(len(known))
     if (stated := known.constraint_set) is not None:
         limits = Limits(settings.equality_tolerance)
         limits.learn(stated, known.constraints, failed)
         violations = limits.measure(stated.filled(known.constraints, failed))[0]
     values = known.values * (-1 if settings.maximize else 1)
+    if settings.several is not None and len(rows := np.flatnonzero(~failed & (violations == 0))):
+        ranks = pareto.ranks(table := known.objectives[rows] * settings.several.signs)
+        values[rows] = ranks + 0.5 / (1 + pareto.crowding(table, ranks))
+        values[rows[ranks == 0][pareto.thinned(table[ranks == 0], wanted)]] -= 1
     return np.lexsort((np.where(failed, np.inf, values), np.where(failed, np.inf, violations)))
 
 
 def _fitting(known: Evaluated, settings: Settings) -> Evaluated:
-    most = fitting_rows(settings.dim, 0 if known.constraints is None else known.constraints.shape[1]) // 2
+    width = sum(own.shape[1] for own in (known.constraints, known.objectives) if own is not None)
+    most = fitting_rows(settings.dim, width) // 2
     if len(known) <= most:
         return known
     warn(f"Of {len(known):,} known rows the best {most:,} are used, to keep memory bounded.")
-    return known[np.sort(_ranking(known, settings)[:most])]
+    return known[np.sort(_ranking(known, settings, most)[:most])]
 
 
 def _each_once(known: Evaluated) -> Evaluated:
     """Of the rows with one point, the first that has a value."""
     first: dict[bytes, int] = {}
     differing, values = 0, known.values.tolist()
+    results = known.values[:, None] if known.objectives is None else known.objectives
     for row, point in enumerate(known.points):
         earlier = values[first.setdefault(key := point.tobytes(), row)]
         if not math.isfinite(earlier):
             first[key] = row
         elif math.isfinite(values[row]):
-            differing += not math.isclose(earlier, values[row], rel_tol=1e-9)
+            pairs = zip(results[first[key]], results[row], strict=True)
+            differing += not all(math.isclose(*pair, rel_tol=1e-9) for pair in pairs)
     if differing:
         warn(
             f"{differing:,} known rows repeat an earlier point with another value, and are left out. If the "
