@@ -228,7 +228,8 @@ def run(
     if isinstance(func, Program):
         if vectorized or factory or args not in ((), []):
             raise ValueError("A Program takes one point and nothing else. Leave out vectorized, factory and args.")
-        func, options.timeout = func._prepared(space, options.timeout, settings.fit), math.inf  # It ends itself.
+        func = func._prepared(space, options.timeout, settings.fit, settings.objectives)
+        options.timeout = math.inf  # It ends itself.
     limits = Constraints(constraints, space.size, space.parameters)
     if any(map(_is_ours, type(func).__mro__)):  # A `Problem` brings its own.
         limits.intervals += Constraints(getattr(func, "constraints", None), space.size, space.parameters).intervals
