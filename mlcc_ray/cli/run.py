@@ -38,6 +38,7 @@ def command(
     integer: Annotated[Words, _flag("Problem", "The whole-valued variables, counted from 0: 0,2-4.")] = None,
     factory: Annotated[bool, _flag("Problem", "The function builds the objective.", "--factory")] = False,
     maximize: Annotated[bool, _flag("Problem", "Seek the largest value.", "--maximize")] = False,
+    objectives: Annotated[Words, _flag("Problem", "The keys to trade off, such as mass,range:max.")] = None,
     noisy: Annotated[bool, _flag("Problem", "The same point gives different values.", "--noisy")] = False,
     least_squares: Annotated[bool, _flag("Problem", "Fit the residuals that it returns.", "--least-squares")] = False,
     equality_tolerance: Annotated[float | None, _flag("Problem", "By how much an equality may be missed.")] = None,
@@ -77,6 +78,8 @@ def command(
     the result's, with null for what is not finite. It also has `problem`, `dim`, `seconds`, the `error` from the
     problem's optimum if that is known, and `layers`, each with its `name`, `trials` and `wins`. A fit adds
     `uncertainty`, with `stderr` and the 95% `interval` by parameter, the `undetermined` names and the `warnings`.
+    With several objectives, `fun` is a list in the order of `objectives`, and there are also the `hypervolume`, the
+    `picked` row and all rows of the `front`.
     """
     given = {name: value for name, value in locals().items() if name in _AS_GIVEN}
     from mlcc_ray.api import run
@@ -87,6 +90,7 @@ def command(
             "algorithm": load_object(algorithm) if ":" in algorithm else algorithm,
             "max_evals": None if max_evals is None else whole_number("--max-evals", max_evals, 1),
             "x0": [*map(starting_point, x0)] if x0 else None,
+            "objectives": _objectives(objectives),
             "worker_resources": _resources(worker_resources),
         }
         if problem.lower().endswith(".toml"):
@@ -145,6 +149,16 @@ def _integrality(options: Words, dim: int) -> list[bool] | None:
     if chosen and max(chosen) >= dim:
         raise ValueError(f"--integer {max(chosen)} is no variable. They are counted from 0 to {dim - 1}.")
     return [index in chosen for index in range(dim)] if chosen else None
+
+
+def _objectives(options: Words) -> dict[str, str] | None:
+    directions = {}
+    for word in (word.strip() for option in options or [] for word in option.split(",")):
+        name, _, direction = word.rpartition(":") if ":" in word else (word, "", "min")
+        if name in directions:
+            raise ValueError(f"--objectives has {name!r} twice. Name each once, as in mass,range:max.")
+        directions[name] = direction
+    return directions or None
 
 
 def _resources(options: Words) -> dict[str, float]:

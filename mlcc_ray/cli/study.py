@@ -3,6 +3,7 @@
 At the top
     Any argument of ``run`` that needs no Python, such as ``max_evals = 400``. A flag of ``mlcc-ray run`` overrides
     it. ``checkpoint`` is the file's own name with ``.ckpt`` unless you set it; delete that file to start afresh.
+    Several objectives are ``objectives = {mass = "min", range = "max"}`` or a list, each with a pattern or JSON key.
 ``[parameters]``
     One line each: ``gap = [0, 1]``, ``leak = {low = 1e-12, high = 1, log = true}``,
     ``fins = {low = 2, high = 12, integer = true}`` or ``metal = {choices = ["al", "ti"]}``. A real one may have

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mlcc_ray._support.checks import nearest
 from mlcc_ray.core.returned import KEYS, check_keys
 from mlcc_ray.programs.process_guard import STDOUT
 from mlcc_ray.tables.sheets import decode_text
@@ -47,7 +48,22 @@ def checked_patterns(pattern: Any, has_curves: bool = False) -> dict[str, Any] |
             f"pattern gives the {min(results)}, but so do the curves. Keep only named patterns for constraints and "
             "side outputs."
         )
-    check_keys((*patterns, "value") if has_curves or results else tuple(patterns), "pattern")
+    check_keys((*patterns, "value"), "pattern")
+    return patterns
+
+
+def objective_patterns(patterns: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """The patterns, with one for each of these objectives. That for the value may have them as named groups."""
+    if patterns.keys() == {"value"} and (groups := patterns["value"].groupindex).keys() & set(names):
+        patterns = dict.fromkeys(groups, patterns["value"])
+    elif len(names) == 1 and names[0] not in patterns:
+        patterns = {names[0] if key == "value" else key: one for key, one in patterns.items()}
+    for name in names:
+        if not isinstance(patterns.get(name), re.Pattern):
+            hint = nearest(name, patterns.keys() - set(names), " Is it {!r}?")
+            raise ValueError(
+                f"pattern has none for the objective {name!r}.{hint} Give each objective one, under its name."
+            )
     return patterns
 
 
@@ -73,12 +89,14 @@ def written_text(path: Path, earlier: bytes | None) -> str:
     return end_of(path, MOST_BYTES, _appended_from(path, earlier) if earlier else 0)
 
 
-def read_output(path: Path, patterns: dict[str, Any] | None, earlier: bytes | None = None) -> Any:
+def read_output(
+    path: Path, patterns: dict[str, Any] | None, earlier: bytes | None = None, objectives: tuple[str, ...] = ()
+) -> Any:
     """A number, a list of numbers or a dict, as an objective returns them, from the `written_text`."""
     text = written_text(path, earlier).strip()
     if patterns is not None:
-        found = {key: _found(key, one, text, key in KEYS) for key, one in patterns.items()}
-        if "residuals" in patterns and "value" not in patterns:
+        found = {key: _found(key, one, text, key in (*KEYS, *objectives)) for key, one in patterns.items()}
+        if "residuals" in patterns and "value" not in patterns and not objectives:
             found["residuals"] = _residuals(patterns["residuals"], text)
         return found
     last_line = text.rpartition("\n")[2]

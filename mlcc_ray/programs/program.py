@@ -21,8 +21,9 @@ import numpy as np
 from mlcc_ray._support.checks import real_number, whole_number
 from mlcc_ray._support.content import digest
 from mlcc_ray._support.warn import warn
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit
-from mlcc_ray.core.returned import FailedEvaluation, read_returned
+from mlcc_ray.core.returned import FailedEvaluation, check_keys, read_returned
 from mlcc_ray.programs import process_guard
 from mlcc_ray.programs.curves import Mismatch, read_curves
 from mlcc_ray.programs.inputs import PLACEHOLDER, filled, format_misfits, inner_name, is_inner, read_inputs, used_names
@@ -32,6 +33,7 @@ from mlcc_ray.programs.outputs import (
     earlier_output,
     end_of,
     is_number_list,
+    objective_patterns,
     read_output,
     written_text,
 )
@@ -85,6 +87,8 @@ class Program:
     With ``least_squares=True`` the output gives residuals: as a JSON list with null for a missing measurement, as a
     JSON object with ``"residuals"``, or by patterns. With ``curves`` the run is a fit without that flag.
 
+    With ``objectives``, the JSON object or the patterns have a key for each.
+
     A checkpoint compares the command, the patterns, the curves and the content of the files, and refuses to resume
     after a change.
 
@@ -136,6 +140,8 @@ class Program:
 
     _inactive: Mapping[str, Any] = {}
     """In a run, what the placeholder of each conditional parameter gets while that is inactive."""
+    _objectives: Objectives | None = None
+    """Those of the run, if it names any."""
 
     def __init__(
         self,
@@ -216,15 +222,20 @@ class Program:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _prepared(self, space: Space, timeout: float, fit: Fit | None) -> "Program":
+    def _prepared(self, space: Space, timeout: float, fit: Fit | None, objectives: Objectives | None) -> "Program":
         """A copy for one run. Refuses a placeholder that fits no parameter, and patterns for another kind of run.
 
         It warns of a parameter that has no placeholder, and of a format that does not fit its parameter's bounds.
         """
-        if self._patterns is not None and not self._curves:
-            if fit is None and "value" not in self._patterns:
+        patterns = self._patterns
+        if patterns is not None and objectives is not None:
+            patterns = objective_patterns(patterns, objectives.names)
+        elif patterns is not None and not self._curves:
+            if "residuals" not in patterns:
+                check_keys(tuple(patterns), "pattern")
+            if fit is None and "value" not in patterns:
                 raise ValueError(f"pattern gives residuals. {_FLAG_ADVICE}")
-            if fit is not None and ("value" in self._patterns or fit.measurements):
+            if fit is not None and ("value" in patterns or fit.measurements):
                 raise ValueError(
                     "In a fit, pattern must give 'residuals' and no 'value', and the program must subtract the "
                     "measurements itself. To match a table that it writes, use curves."
@@ -239,6 +250,7 @@ class Program:
             for misfit in dict.fromkeys(format_misfits(text, params, upper)):
                 warn(f"In {where}, {misfit}")
         program = copy.copy(self)
+        program._patterns, program._objectives = patterns, objectives
         program._timeout, program._may_fit = min(self._timeout, timeout), fit is not None
         if named is not None:
             program._inactive = {
@@ -283,7 +295,11 @@ class Program:
         if self._patterns is None and self._curves:
             returned = {}
         else:
-            returned = read_output(folder / self._output, self._patterns, earlier[self._output])
+            names = self._objectives.names if self._objectives else ()
+            returned = read_output(folder / self._output, self._patterns, earlier[self._output], names)
+        if self._objectives is not None:
+            self._value(returned := self._named(returned, self._objectives.names))
+            return returned
         if self._curves:
             tables = [one.simulated(written_text(folder / one.output, earlier[one.output])) for one in self._curves]
             return returned | {"value": np.concatenate(tables)}
@@ -293,15 +309,33 @@ class Program:
             key = "value" if "value" in returned else "residuals"
             if key in returned and (key == "residuals" or (self._may_fit and is_number_list(returned[key]))):
                 return returned | {key: self._array(returned[key])}
+            if self._patterns is not None and "value" not in returned:  # A direct call, as for an `Optimizer`.
+                return returned
+        value = self._value(returned)
+        return value if isinstance(returned, dict) and len(returned) == 1 else returned
+
+    def _named(self, returned: Any, names: tuple[str, ...]) -> dict[str, Any]:
+        """The output as a dict of objectives. A single one may be a bare number."""
+        if isinstance(returned, dict):
+            return returned
+        if isinstance(returned, list) or (len(names) > 1 and math.isfinite(returned)):
+            raise ValueError(
+                f"The program's {self._output} does not name the objectives. Print a JSON object with the keys "
+                f"{', '.join(names)}, or give each a pattern."
+            )
+        return {names[0]: returned}
+
+    def _value(self, returned: Any) -> float:
+        """The value of a number or a dict that the program gave, or its first objective."""
         try:
-            value = read_returned(returned)[0]
+            value = read_returned(returned if self._objectives is None else self._objectives.split(returned)[1])[0]
         except TypeError as error:
             raise NoResult(f"gave JSON that lacks a number. {str(error).removesuffix('.')}") from None
         except ValueError as error:
             raise ValueError(f"The JSON in the program's {self._output} does not fit. {error}") from None
         if not math.isfinite(value):
-            raise NoResult(f"gave the value {value}")
-        return value if isinstance(returned, dict) and len(returned) == 1 else returned
+            raise NoResult("gave an objective that is not finite" if self._objectives else f"gave the value {value}")
+        return value
 
     def _array(self, numbers: Any) -> Any:
         """The list of numbers that the program gives in a fit."""
