@@ -15,13 +15,14 @@ NO_TARGETS = np.empty(0, np.int64)
 
 @dataclass
 class Only(Assignment):
-    """One layer works alone, on the best member."""
+    """One layer works alone, on the best member or else on ``everyone``."""
 
     layer: int
+    everyone: bool = False
 
     def assign(self, view: View) -> list[Ints]:
         targets = [NO_TARGETS] * self.layers
-        targets[self.layer] = view.order[:1]
+        targets[self.layer] = view.order[: None if self.everyone else 1]
         return targets
 
 

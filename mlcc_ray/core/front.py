@@ -21,24 +21,30 @@ class Front(Stateful):
     """Its parts are replaced and never changed in place, because a shallow copy may share them."""
 
     _stored = "parts"
-    rebuilt = ("signs", "most", "waiting")
+    rebuilt = ("signs", "most", "waiting", "is_merged")
 
     def __init__(self, signs: Floats, dim: int) -> None:
         self.signs, self.most = signs, min(MOST_ROWS, fitting_rows(dim, len(signs)))
         self.parts: tuple[Evaluated, ...] = ()
         """The front as it was at the last merge, and the feasible evaluations since then."""
-        self.waiting = 0
+        self.waiting, self.is_merged = 0, False
 
     def offer(self, feasible: Evaluated) -> None:
         if len(feasible):
             self.parts, self.waiting = (*self.parts, feasible), self.waiting + len(feasible) * bool(self.parts)
+            self.is_merged = False
             if self.waiting >= max(LEAST_WAITING, WAITING_SHARE * len(self.parts[0])):
-                self.parts, self.waiting = (self.evaluations(),), 0  # type: ignore[assignment]
+                self.merge()
+
+    def merge(self) -> None:
+        """Reading the front is quick until the next offer."""
+        if (rows := self.evaluations()) is not None:
+            self.parts, self.waiting, self.is_merged = (rows,), 0, True
 
     def evaluations(self) -> Evaluated | None:
         """The front as it is now, in the order of the ids. None while no point is feasible."""
-        if not self.parts:
-            return None
+        if self.is_merged or not self.parts:
+            return self.parts[0] if self.parts else None
         rows = joined(self.parts)
         rows = rows[pareto.is_nondominated(rows.objectives * self.signs)]
         if len(rows) > self.most:
@@ -60,4 +66,4 @@ class Front(Stateful):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state | {"parts": tuple(map(Evaluated.from_state, state["parts"]))})
-        self.waiting = sum(map(len, self.parts[1:]))
+        self.waiting, self.is_merged = sum(map(len, self.parts[1:])), False

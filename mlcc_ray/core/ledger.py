@@ -290,6 +290,8 @@ class Ledger(Stateful):
         if arrived is not None:
             ledger._judge(arrived)
         ledger._narrow_equalities(arrived)
+        if ledger.front is not None:
+            ledger.front.merge()
         return ledger
 
     def close_batch(self, size: int, trials: list[int], wins: list[int]) -> None:

@@ -14,6 +14,7 @@ from mlcc_ray._support.values import reals
 
 MOST_OBJECTIVES = 5
 _SIGNS = {"min": 1.0, "minimize": 1.0, "minimise": 1.0, "max": -1.0, "maximize": -1.0, "maximise": -1.0}
+_FLOATS = frozenset({float, np.float64})
 _RESERVED = ("id", "status", "constraints", "equalities")
 
 
@@ -49,11 +50,15 @@ class Objectives:
     def describe(self) -> dict[str, str]:
         return {name: "min" if sign > 0 else "max" for name, sign in zip(self.names, self.signs, strict=True)}
 
-    def split(self, returned: Any) -> tuple[Floats | None, Any]:
+    def split(self, returned: Any) -> tuple[list[Any] | None, Any]:
         """One call's objectives, or None if it failed, and what it would have returned in an ordinary run.
 
         The first objective stands in for the value. One that is not finite fails the point.
         """
+        if type(returned) is dict and len(returned) == len(self.names) > 1:  # This usual case needs few checks.
+            values: list[Any] = [returned.get(name) for name in self.names]
+            if _FLOATS.issuperset(map(type, values)) and math.isfinite(sum(values)):
+                return values, values[0]
         if not isinstance(returned, Mapping):
             if isinstance(returned, float | np.floating) and not math.isfinite(returned):
                 return None, math.nan
@@ -68,8 +73,17 @@ class Objectives:
         if "value" in others:
             others["output.value"] = others.pop("value")
         value = math.nan if has_failed else values[0]
-        vector = None if has_failed or len(values) == 1 else np.array(values)
+        vector = None if has_failed or len(values) == 1 else values
         return vector, others | {"value": value} if others else value
+
+    def table(self, returned: Any, count: int) -> Floats | None:
+        """A vectorised call's objectives, if it returned nothing else and all are arrays of finite floats."""
+        if not (type(returned) is dict and len(returned) == len(self.names) > 1):
+            return None
+        columns: list[Any] = [returned.get(name) for name in self.names]
+        if not all(type(one) is np.ndarray and one.shape == (count,) and one.dtype == float for one in columns):
+            return None
+        return table if np.isfinite(table := np.column_stack(columns)).all() else None
 
     def _keys(self) -> str:
         return f"the key{'s' * (len(self.names) > 1)} {listed(map(repr, self.names))}"

@@ -9,6 +9,8 @@ from mlcc_ray._support.types import Bools, Floats, Ints
 
 MARGIN = 0.1
 """The reference point of a hypervolume lies this share of the front's range beyond its worst value."""
+NEGLIGIBLE = 1e-3
+"""A gain of under this share of the loss in another objective, both as shares of their ranges, is no trade-off."""
 MOST_EXACT = 3
 """With more objectives, a hypervolume is estimated from `DIRECTIONS` rays."""
 DIRECTIONS = 2048
@@ -18,8 +20,29 @@ def is_nondominated(table: Floats) -> Bools:
     """Whether no other row is as good in every objective and better in one. Equal rows do not dominate each other."""
     import moocore
 
-    found: Bools = moocore.is_nondominated(table, keep_weakly=True) if len(table) else np.empty(0, bool)
+    found, rows = np.zeros(len(table), bool), np.arange(len(table))
+    if len(table) and table.shape[1] == 2:  # NumPy sorts ten times as fast, and that settles all but ties.
+        order = table[:, 0].argsort()
+        second = table[:, 1][order]
+        rows = order[second <= np.minimum.accumulate(second)]
+        if np.diff(table[:, 0][rows]).all() and np.diff(table[:, 1][rows]).all():
+            found[rows] = True
+            return found
+    if len(rows):
+        found[rows] = moocore.is_nondominated(table[rows], keep_weakly=True)
     return found
+
+
+def is_proper(table: Floats) -> Bools:
+    """Whether a row is non-dominated, and not only by a gain that is negligible beside what it loses for that.
+
+    Rows that fail this can lie far from the true front, where they would distort its range.
+    """
+    kept = is_nondominated(table)
+    if len(rows := np.flatnonzero(kept)) > table.shape[1]:
+        shares = normalised(table[rows])
+        kept[rows] = is_nondominated(shares + NEGLIGIBLE * sum(shares.T)[:, None])
+    return kept
 
 
 def ranks(table: Floats) -> Ints:
@@ -32,8 +55,9 @@ def ranks(table: Floats) -> Ints:
 
 def extent(table: Floats) -> tuple[Floats, Floats]:
     """The best value of each objective, and the range of its values. A range of 0 counts as the value's size."""
-    ideal = table.min(axis=0)
-    return ideal, np.where((widths := table.max(axis=0) - ideal) > 0, widths, np.where(ideal != 0, abs(ideal), 1.0))
+    columns = np.ascontiguousarray(table.T)  # NumPy is slow along the long axis of a narrow table.
+    ideal = columns.min(axis=1)
+    return ideal, np.where((widths := columns.max(axis=1) - ideal) > 0, widths, np.where(ideal != 0, abs(ideal), 1.0))
 
 
 def normalised(table: Floats) -> Floats:
@@ -74,6 +98,10 @@ def thinned(front: Floats, most: int) -> Ints:
     if len(front) <= most:
         return np.arange(len(front))
     shares, ends = normalised(front), front.argmin(axis=0)
+    if front.shape[1] == 2:  # The front is a curve, so the cells can be equal stretches of it.
+        order = shares[:, 0].argsort()
+        cells = np.floor((shares[order, 0] - shares[order, 1] + 1) * (most - 2) / 2)
+        return np.union1d(ends, order[np.diff(cells, prepend=-1) > 0])
     kept, low, high = ends, 0.0, 12.0
     for _ in range(12):
         cells = np.floor(shares * 2 ** (middle := (low + high) / 2)).astype(np.int64)
@@ -85,5 +113,7 @@ def thinned(front: Floats, most: int) -> Ints:
 
 def compromise(front: Floats, among: Bools | None = None) -> int:
     """The row whose worst objective, as a share of the front's range, is best. Ties go to the best sum."""
-    shares, rows = normalised(front), np.arange(len(front)) if among is None else np.flatnonzero(among)
-    return int(rows[np.lexsort((shares[rows].sum(axis=1), shares[rows].max(axis=1)))[0]])
+    shares = np.ascontiguousarray(normalised(front).T)
+    worst = shares.max(axis=0) if among is None else np.where(among, shares.max(axis=0), np.inf)
+    rows = np.flatnonzero(worst == worst.min())
+    return int(rows[shares[:, rows].sum(axis=0).argmin()])

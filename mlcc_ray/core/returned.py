@@ -41,7 +41,7 @@ class Collector:
     def __init__(self, reader: Reader = None) -> None:
         self.reader, self.is_plain = reader, reader is None
         """Whether a bare number may go straight into ``values``."""
-        self.vectors: dict[int, Floats] = {}
+        self.vectors: dict[int, Any] = {}
         """The residuals or the objectives of each row that has any."""
         self.values: list[float] = []
         self.constraints: dict[int, ConstraintValues] = {}
@@ -53,6 +53,9 @@ class Collector:
     def add(self, returned: Any, numbered: ConstraintValues | None = None) -> None:
         """Take one call's return, and the values of the constraint functions there. A refusal changes nothing."""
         vector, returned = (None, returned) if self.reader is None else self.reader.split(returned)
+        if vector is not None and numbered is None and self.names == () and isinstance(returned, float):
+            self.vectors[len(self.values)] = vector
+            return self.values.append(returned)
         row, (value, own, outputs) = len(self.values), read_returned(returned)
         if own is not None or (self.names != () and math.isfinite(value)):
             earlier = () if self.names is None and any(map(math.isfinite, self.values)) else self.names

@@ -11,6 +11,7 @@ import numpy as np
 from mlcc_ray._support.text import shown
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.returned import Collector, FailedEvaluation, Reader, read_rows
 from mlcc_ray.runtime.shipping import Failure
 from mlcc_ray.space.names import Parameters
@@ -74,6 +75,9 @@ class Objective:
             # Only the guilty points may fail, or the result would depend on how the batch was split.
             return self._one_by_one(lambda x: call(x[None]), ids, points, math.inf)
         (seconds := np.empty(len(ids))).fill((monotonic() - start) / len(ids))
+        table = self.reader.table(returned, len(ids)) if isinstance(self.reader, Objectives) and not numbered else None
+        if table is not None:
+            return Evaluated(ids, table[:, 0].copy(), seconds, objectives=table), None
         rows = read_rows(returned, points.shape, self.reader)
         if not numbered and type(rows) is not list:
             return Evaluated(ids, rows, seconds), None

@@ -143,8 +143,8 @@ def test_a_program_takes_its_files_to_other_nodes_and_the_caller_logs_what_it_ga
         result = mlcc_ray.run(program, {"gap": (0, 1)}, "jade", **options)
         rows = pyarrow.csv.read_csv("log.csv").to_pylist()
         assert sorted(row["id"] for row in rows) == list(range(30))
-        [failed], worked = ([row for row in rows if (row["gap"] == 1) == fails] for fails in (True, False))
-        assert "exited with code 3" in failed["error"]
+        failed, worked = ([row for row in rows if (row["gap"] == 1) == fails] for fails in (True, False))
+        assert failed and all("exited with code 3" in row["error"] for row in failed)
         assert [row["value"] for row in worked] == pytest.approx([row["gap"] ** 2 for row in worked], rel=1e-5)
         assert result.fun == min(row["value"] for row in worked)
         for raylet in {int(row["node"]) for row in worked}:

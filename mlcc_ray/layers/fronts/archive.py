@@ -13,8 +13,9 @@ MOST_POINTS = 4000
 """A larger front is thinned to three quarters of this."""
 END_SHARE = 0.1
 """This share of the parents are the best points of single objectives, so that the front can grow."""
-NEIGHBOURS = 4
-"""With three or more objectives, a point's gap is the distance to the nearest but so many."""
+NEIGHBOURS, TOURNAMENT = 4, 4
+"""With three or more objectives, a point's gap is the distance that holds so many neighbours, and a parent is the
+point with the widest gap among so many."""
 
 
 class FrontLayer(Layer):
@@ -41,10 +42,11 @@ class FrontLayer(Layer):
             rows = rows[record.violations[rows].argsort(kind="stable")[:NEIGHBOURS]]
             self.points, self.table = record.points[rows], record.objectives[rows]
         elif len(rows):
+            rows = rows[pareto.is_nondominated(record.objectives[rows])] if len(rows) > MOST_POINTS else rows
             points, table = record.points[rows], record.objectives[rows]
             if self.is_feasible:
                 points, table = np.vstack([self.points, points]), np.vstack([self.table, table])
-            rows = np.flatnonzero(pareto.is_nondominated(table))
+            rows = np.flatnonzero(pareto.is_proper(table))
             if len(rows) > MOST_POINTS:
                 rows = rows[pareto.thinned(table[rows], 3 * MOST_POINTS // 4)]
             rows = rows[table[rows, 0].argsort(kind="stable")]
@@ -64,11 +66,11 @@ class FrontLayer(Layer):
             return np.where(ends, turned * (size - 1), parents), np.where(ends, 1 + turned * (size - 3), others)
         from scipy.spatial import KDTree
 
-        drawn = rng.integers(size, size=4 * count)
-        drawn[:: round(1 / END_SHARE) * 4] = rng.choice(shares.argmin(axis=0), len(drawn[:: round(1 / END_SHARE) * 4]))
+        drawn, ends = rng.integers(size, size=(count, TOURNAMENT)), rng.random((count, 1)) < END_SHARE
+        drawn = np.where(ends, rng.choice(shares.argmin(axis=0), (count, 1)), drawn)
         distances, near = KDTree(shares).query(shares[drawn], min(size, 2 * NEIGHBOURS + 1))
-        chosen = distances[:, min(NEIGHBOURS, size - 1)].reshape(count, 4).argmax(axis=1) + 4 * np.arange(count)
-        return drawn[chosen], near[chosen, rng.integers(1, near.shape[1], count)]
+        chosen = np.arange(count), distances[..., min(NEIGHBOURS, size - 1)].argmax(axis=1)
+        return drawn[chosen], near[(*chosen, rng.integers(1, near.shape[-1], count))]
 
 
 def _chances(weights: Floats) -> Floats:

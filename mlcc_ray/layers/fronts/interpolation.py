@@ -14,8 +14,10 @@ BEYOND = 0.25
 """This share of the points lie beyond their parent, as seen from its neighbour."""
 SCATTER = (-2.5, 0.0)
 """The range of the decimal logarithm of a point's scatter, as a share of the distance between the two parents."""
-MUTATION = (-4.0, 0.0)
+MUTATION = (-3.0, 0.0)
 """Likewise for the step of a mutation, as a share of the variable's range."""
+REDRAWN, COPIED = 0.4, 0.3
+"""The share of the mutated variables that are drawn afresh, and that of the points which copy values instead."""
 
 
 @dataclass
@@ -41,7 +43,7 @@ class Interpolation(FrontLayer):
 
 @dataclass
 class Mutation(Interpolation):
-    """Changes a few variables of a point of the front, by a step of any size or to the values of another such point.
+    """Changes one or two variables of a point of the front, by a step of any size or to the values of another such point.
 
     Where the variables act one by one, that leads out of local fronts, and spreads what one point has found.
     """
@@ -51,7 +53,7 @@ class Mutation(Interpolation):
     def offspring(self, parents: Ints, others: Ints) -> Floats:
         points = self.points[parents]
         donors = self.points[self.rng.integers(len(self.points), size=len(points))]
-        return mutated(self.rng, points, donors, self.setup.upper - self.setup.lower)
+        return mutated(self.rng, points, donors, self.setup.lower, self.setup.upper)
 
 
 def between(rng: np.random.Generator, points: Floats, others: Floats, widths: Floats) -> Floats:
@@ -62,17 +64,12 @@ def between(rng: np.random.Generator, points: Floats, others: Floats, widths: Fl
     return points + shares[:, None] * spans + scatter[:, None] * widths * rng.standard_normal(points.shape)
 
 
-def mutated(rng: np.random.Generator, points: Floats, donors: Floats, widths: Floats) -> Floats:
+def mutated(rng: np.random.Generator, points: Floats, donors: Floats, lower: Floats, upper: Floats) -> Floats:
     count, dim = points.shape
-    changed = rng.random(points.shape) < 0.5 / dim
-    changed[np.arange(count), rng.integers(dim, size=count)] = True
-    steps = (
-        widths
-        * 10 ** (rng.uniform(*MUTATION, points.shape) * rng.random(points.shape))
-        * rng.normal(0, 0.3, points.shape)
-    )
+    rows = np.append(np.arange(count), np.flatnonzero(rng.random(count) < 0.5))
+    columns, changed = rng.integers(dim, size=len(rows)), points.copy()
+    steps = (upper - lower)[columns] * 10 ** rng.uniform(*MUTATION, len(rows)) * rng.standard_normal(len(rows))
+    fresh = rng.uniform(lower[columns], upper[columns])
+    changed[rows, columns] = np.where(rng.random(len(rows)) < REDRAWN, fresh, points[rows, columns] + steps)
     copied = (rng.random((count, 1)) < COPIED) & (rng.random(points.shape) < 0.5) & (donors != points)
-    return np.where(copied.any(axis=1, keepdims=True), np.where(copied, donors, points), points + changed * steps)
-
-
-COPIED = 0.3
+    return np.where(copied.any(axis=1, keepdims=True), np.where(copied, donors, points), changed)
