@@ -2,7 +2,7 @@
 
 After a random sample, a small budget goes to descents on weighted sums, which find the middle and the ends of the
 front. A larger one begins with differential evolution, which keeps many regions in play. From then on, the turn goes to
-the method whose last turns gained the most hypervolume per evaluation, unless another has had less than its least share.
+the method whose last turns gained the most hypervolume per evaluation, unless another is below its least share.
 """
 
 import math
@@ -94,7 +94,7 @@ class FrontPlan(Plan):
         """The method that has the turn, and its evaluations."""
         self.weights: Floats | None = None
         self.rates, self.spent = np.full(MODELS + 1, math.inf), np.zeros(MODELS + 1)
-        """Each method's gain per evaluation, which is infinite at first so that each gets a turn, and its evaluations."""
+        """Each method's gain per evaluation, at first infinite so that each gets a turn, and its evaluations."""
         self.descents = 0
         self.front: Floats | None = None
         """The objectives of the front when the turn began."""
@@ -174,7 +174,11 @@ class FrontPlan(Plan):
         methods = [method for name, method in METHODS.items() if name != self.without and method not in unfit]
         if DESCENT in methods and self.descents < self._opening:
             return DESCENT
-        if DE in methods and self.spent[DE] < OPENING_DE * min(total, self._horizon) and self.spent.sum() == self.spent[DE]:
+        if (
+            DE in methods
+            and self.spent[DE] < OPENING_DE * min(total, self._horizon)
+            and self.spent.sum() == self.spent[DE]
+        ):
             return DE
         neediest = min(methods, key=lambda method: self.spent[method] / LEAST_SHARES[method])
         if self._is_small:

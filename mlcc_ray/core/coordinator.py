@@ -344,7 +344,9 @@ class Coordinator(Stateful):
 
         With ``history_from``, the history begins at that row and the trace is left out, so the cost does not grow.
         """
-        ledger = self.standing() if self.pending.arrived or self.ledger.constrained or self.ledger.front else self.ledger
+        ledger = (
+            self.standing() if self.pending.arrived or self.ledger.constrained or self.ledger.front else self.ledger
+        )
         search, target = self.search, self.settings.target
         if target is not None and self.plan.has_reached(target, self.ledger):
             stop = "target"

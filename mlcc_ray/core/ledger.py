@@ -68,7 +68,7 @@ class Ledger(Stateful):
         self.record = Record(dim, expected, self.limits, read, known, bool(schema.fit), len(signs))
         self.front = Front(np.array(signs), dim) if signs else None
         self.weights: Floats | None = None
-        """Those of the objectives in the values that the search and the record have. None stands for the first alone."""
+        """Those of the objectives in the values of the search and the record. None stands for the first alone."""
         self.index = PointIndex(self.record)
         self.history = History(layers, max_evals)
         self.most = self._most()
@@ -82,8 +82,9 @@ class Ledger(Stateful):
 
     @property
     def best(self) -> Estimate | None:
-        best = self.answer()
-        return best and Estimate(best.points[0], self.schema.sign * best.values.item(0), math.nan)
+        if (best := self.answer()) is None:
+            return None
+        return Estimate(best.points[0], self.schema.sign * best.values.item(0), math.nan)
 
     def answer(self) -> Evaluated | None:
         """The best evaluation, or the front's best compromise."""

@@ -41,7 +41,7 @@ def is_proper(table: Floats) -> Bools:
     kept = is_nondominated(table)
     if len(rows := np.flatnonzero(kept)) > table.shape[1]:
         shares = normalised(table[rows])
-        kept[rows] = is_nondominated(shares + NEGLIGIBLE * sum(shares.T)[:, None])
+        kept[rows] = is_nondominated(shares + NEGLIGIBLE * (shares @ np.ones(table.shape[1]))[:, None])
     return kept
 
 

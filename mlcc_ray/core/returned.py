@@ -169,7 +169,7 @@ def check_keys(keys: tuple[Any, ...], whose: str = "The objective returned a dic
     if "value" not in keys:
         found = nearest("value", map(str, keys), " Is it {!r}?")
         raise ValueError(
-            f"{whose} has no 'value'.{found} Put the number to optimise under that key, or name the keys in objectives=."
+            f"{whose} has no 'value'.{found} Put the number to optimise under that key, or pass objectives=."
         )
     present = set(keys)
     for key in keys:

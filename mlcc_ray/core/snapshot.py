@@ -31,7 +31,7 @@ class Snapshot:
             ledger.record.arrays = ledger.record.arrays | {"residuals": ledger.record.residuals.copy()}
 
         def source() -> tuple[About, Evaluated]:
-            record, front = ledger.record, ledger.front and ledger.front.evaluations()
+            record, front = ledger.record, None if ledger.front is None else ledger.front.evaluations()
             parts = [ledger.incumbent.evaluation(), front, arrived, ledger.evaluated()]
             rows = joined([part for part in parts if part is not None])
             counts = ledger.nfev, ledger.failures, max(0, ledger.nfev + ledger.known - len(rows)), record.texts_dropped

@@ -43,7 +43,7 @@ class Interpolation(FrontLayer):
 
 @dataclass
 class Mutation(Interpolation):
-    """Changes one or two variables of a point of the front, by a step of any size or to the values of another such point.
+    """Changes one or two variables of a point of the front by a step of any size, or copies some from another.
 
     Where the variables act one by one, that leads out of local fronts, and spreads what one point has found.
     """

@@ -70,7 +70,9 @@ class LocalModels(FrontLayer):
 
         shares = (self.table - ideal) / ranges
         rivals = shares[np.square(shares - shares[parent]).sum(axis=1).argsort(kind="stable")[:RIVALS]]
-        own, beside, *box = (np.array([*self.points[[parent, other]], setup.lower, setup.upper]) - centre)[:, free] / scale
+        own, beside, *box = (np.array([*self.points[[parent, other]], setup.lower, setup.upper]) - centre)[
+            :, free
+        ] / scale
         reach, candidates = max(RADIUS, float(np.linalg.norm(beside - own))), self._first_candidates(model, own, beside)
         for turn in range(1, ROUNDS + 1):
             moves = candidates - own
@@ -91,7 +93,9 @@ class LocalModels(FrontLayer):
         first, dim = max(0, len(record) - LATEST_ROWS), len(free)
         usable = (record.values[first:] < np.inf) & np.isfinite(record.constraints[first:]).all(axis=1)
         rows = first + np.flatnonzero(usable)
-        squares = np.square((record.points[rows] - x)[:, free] / (self.setup.upper - self.setup.lower)[free]).sum(axis=1)
+        squares = np.square((record.points[rows] - x)[:, free] / (self.setup.upper - self.setup.lower)[free]).sum(
+            axis=1
+        )
         count = min(len(rows), MOST_POINTS, round(POINTS_PER_COEFFICIENT * (dim + 1) * (dim + 2) / 2))
         near = np.argpartition(squares, count - 1)[:count] if count else rows
         near = near[np.lexsort((near, squares[near]))]
@@ -121,7 +125,7 @@ class LocalModels(FrontLayer):
         return starts[chosen] - RADIUS * 10 ** rng.uniform(-2, 0.3, (count, 1)) * directions
 
     def _merits(self, model: ResidualModel, steps: Floats, rivals: Floats, record: Record) -> tuple[Floats, Floats]:
-        """Also returns the predicted objectives. A candidate that is expected to be infeasible comes after all others."""
+        """Also returns the predicted objectives. A candidate that is expected to be infeasible comes last."""
         values, limits = model.values_at(steps), record.limits
         predicted, constraints = values[:, : model.count], values[:, model.count :]
         merits = _lead(predicted, rivals) if self.is_feasible else np.zeros(len(steps))
