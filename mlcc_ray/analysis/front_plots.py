@@ -25,7 +25,8 @@ def front(view: FrontView, figure: Any, limits: Mapping[str, Any] | None = None)
     picked, count, rows = view.best, len(view.names), marks.sampled(view)
     if len(view.front):
         picked = view.front[picked_row(view.table.take(view.front), limits or {})]
-        rows = np.union1d(rows, view.front[pareto.thinned(view.minimised[view.front], MOST_POINTS)])
+        own = np.sort(view.front)  # In the order of an objective, thinning would leave stripes.
+        rows = np.union1d(rows, own[pareto.thinned(view.minimised[own], MOST_POINTS)])
     else:
         figure.supxlabel(_EMPTY, fontsize="medium", color=GREY)
     figure.set_size_inches((7.5, 4.8) if count == 2 else (2.4 * count - 0.6, 2.2 * count - 0.7))

@@ -46,6 +46,9 @@ def test_a_study_goes_on_with_asynchronous_workers_and_its_log(capsys, local_ray
     assert later["nfev"] == 16 == len(Path("wing.csv").read_text().splitlines()) - 1
     assert later["objectives"] == {"mass": "min", "range": "max"} and later["fun"] == [later["picked"]["a"]] * 2
     assert {row["mass"] for row in first["front"]} < {row["mass"] for row in later["front"]}
+    words = ["--known", "wing.csv", "--checkpoint", "new.ckpt", "--workers", "2", "--asynchronous", "--max-evals", "4"]
+    masses = [row["mass"] for row in json.loads(command(capsys, "wing.toml", "--json", *words))["front"]]
+    assert {row["mass"] for row in later["front"]} < {*masses} and len(masses) == len({*masses})
 
 
 def test_a_missing_pattern_is_refused_before_any_evaluation(capsys):
