@@ -83,7 +83,7 @@ def summary(facts: dict[str, Any], uncertainty: Any = None) -> str:
         lines += ["", *(f"{name:<{width}} = {_shown(value)}" for name, value in params.items())]
     if facts.get("front"):
         lines += ["", *_front_lines(facts)]
-    if total := sum(layer["trials"] for layer in facts["layers"]):
+    if (total := sum(layer["trials"] for layer in facts["layers"])) and "front" not in facts:
         width = max(12, *(len(layer["name"]) for layer in facts["layers"]))
         lines += ["", f"{'Layer':<{width}} {'Trials':>11} {'Share':>7} {'Wins':>10}"]
         for name, trials, wins in (layer.values() for layer in facts["layers"]):

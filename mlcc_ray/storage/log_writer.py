@@ -81,7 +81,7 @@ class LogWriter:
             any_order |= was_any_order
         token, nfev, _ = apply(_progress)
         self.fields = {"run": token, "first_id": first_id, "any_order": any_order}
-        self.fields["valid_from"] = (stored or {}).get("valid_from")
+        self.fields |= {key: stored[key] for key in ("valid_from", "known_front") if stored and key in stored}
         self.fields["session"] = begin_session(nfev, max_time)
         about, rows = apply(_everything)
         if stored is not None and self.goes_on and "objectives" in about:
