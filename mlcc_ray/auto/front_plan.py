@@ -41,7 +41,8 @@ METHODS = {"models": MODELS, "mutation": MUTATION, "interpolation": INTERPOLATIO
 SMALL_PER_DIM = 100
 """A budget of up to so many evaluations per variable is small. It pays for neither a population nor blind mutations."""
 MODELS_UP_TO = 20_000
-"""With a larger budget, models would take too much of the time."""
+"""With a larger budget, models would take too much of the time, and plain interpolation takes their place. Up to it,
+the models choose among interpolated points themselves."""
 LARGE_BATCH = 250
 """A batch then has at least so many points, to keep the time for each of them low."""
 EVALS_PER_MODEL_POINT = 1500
@@ -170,7 +171,7 @@ class FrontPlan(Plan):
 
     def _next_method(self) -> int:
         total = self.settings.max_evals
-        unfit = {MODELS} if total > MODELS_UP_TO else {DE, MUTATION} if self._is_small else set()
+        unfit = {MODELS if total > MODELS_UP_TO else INTERPOLATION} | ({DE, MUTATION} if self._is_small else set())
         methods = [method for name, method in METHODS.items() if name != self.without and method not in unfit]
         if DESCENT in methods and self.descents < self._opening:
             return DESCENT
