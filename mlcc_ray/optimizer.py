@@ -17,6 +17,7 @@ from mlcc_ray._support.warn import warn
 from mlcc_ray.algorithm import MLCC
 from mlcc_ray.analysis.result import Result, present
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.external import issue_external, substitute
 from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit
 from mlcc_ray.core.returned import read_returned
@@ -223,11 +224,16 @@ class Optimizer:
         self._since[int(ids[0])] = time.monotonic()
         return self._trials(ids)[0]
 
-    def observe(self, trial: Trial | int, value: Any, violations: ArrayLike | None = None) -> None:
+    def observe(
+        self, trial: Trial | int, value: Any, violations: ArrayLike | None = None, *, params: Any = None
+    ) -> None:
         """Report the outcome of a suggested trial, or of the one with that id, in any order. NaN marks a failure.
 
         ``value`` is whatever an objective may return, and ``violations`` a number or one per constraint, as in
         :meth:`tell`. A refused call changes nothing.
+
+        ``params`` are the settings that were really used, if they differ from the trial's: a dict like
+        ``trial.params`` or an array like ``trial.x``, within the bounds. The value then counts for that point alone.
         """
         number = trial.id if isinstance(trial, Trial) else whole_number("trial", trial, 0)
         run, ids = self._coordinator, np.array([number])
@@ -238,7 +244,17 @@ class Optimizer:
         if isinstance(trial, Trial) and trial._origin != run.points(ids).tobytes():
             raise ValueError(f"Trial {number} comes from another optimizer. The trials that are out are in `pending`.")
         value = value if isinstance(value, Mapping) or run.settings.reader else read_returned(value)[0]
-        self._resolve(self._read(ids, [value], None if violations is None else [violations]))
+        evaluated = self._read(ids, [value], None if violations is None else [violations])
+        if params is not None:
+            point = run.settings.space.given_point("params", params)
+            if not np.array_equal(run.settings.space.decode(point), run.points(ids)[0], equal_nan=True):
+                run.ledger.schema.admit(evaluated)
+                substitute(run, number, point)
+        self._resolve(evaluated)
+
+    def _note_external(self, params: Any) -> int | None:
+        """Count a point that someone else evaluates as out, and return its id. None if the budget has no room."""
+        return issue_external(self._coordinator, self._coordinator.settings.space.given_point("params", params))
 
     @property
     def pending(self) -> list[Trial]:

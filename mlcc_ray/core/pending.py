@@ -42,6 +42,11 @@ class Batch:
     def rows_of(self, ids: Ints) -> Ints:
         return ids - self.first_id if self.paid is None else self.paid[ids - self.first_id]
 
+    def part(self, start: int, stop: int) -> "Batch":
+        """The trials with the ids from ``start`` up to ``stop`` as a batch of their own, without the repeats."""
+        rows = self.rows_of(np.arange(start, stop))
+        return Batch(dataclasses.replace(self.trials), self.canonical, self.search, start, len(rows), rows)
+
 
 class Pending(Stateful):
     """A proposed point is first *queued*, then *out* with an id, and then it has *arrived* with its result.
@@ -87,6 +92,15 @@ class Pending(Stateful):
         batch = self.batches[-1]
         batch.size, self.queued = batch.size - self.queued, 0
         return None if batch.size else self.batches.pop()
+
+    def split(self, start: int, stop: int) -> int:
+        """Give these ids of one batch a batch of their own, and return its place in `batches`."""
+        place = bisect.bisect_right(self.batches, start, key=_FIRST_ID) - 1
+        whole = self.batches[place]
+        rest = whole.part(stop, whole.first_id + whole.size)
+        self.batches[place + 1 : place + 1] = [whole.part(start, stop), *[rest] * (rest.size > 0)]
+        whole.size = start - whole.first_id
+        return place + 1
 
     def resolve(self, evaluated: Evaluated) -> None:
         """Take the results of points that are out, and add those points and their layers to them."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from mlcc_ray.core.coordinator import Coordinator
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.external import substitute
 
 
 def replay(run: Coordinator, logged: Evaluated, any_order: bool) -> None:
@@ -23,9 +24,13 @@ def replay(run: Coordinator, logged: Evaluated, any_order: bool) -> None:
     may_differ = space.feasible is not None and synchronous
     while True:
         if count := int(logged.ids.searchsorted(run.ledger.handed_out)):
-            for row in range(count if space.feasible is not None else 0):
-                if run.points(logged.ids[[row]]).tobytes() != by_id[logged.ids.item(row)]:
-                    run.move(logged.ids.item(row), logged.points[[row]])
+            for row in range(count if space.feasible is not None or not synchronous else 0):
+                if run.points(logged.ids[[row]]).tobytes() == by_id[number := logged.ids.item(row)]:
+                    continue
+                if space.feasible is not None:
+                    run.move(number, logged.points[[row]])
+                else:  # The caller of `observe` used other settings.
+                    substitute(run, number, logged.points[row])
             run.resolve(logged[:count])
         if not len(logged := logged[count:]):
             return

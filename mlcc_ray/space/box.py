@@ -175,6 +175,11 @@ class Space:
             for j, (low, high) in enumerate(zip(self.lower.tolist(), self.upper.tolist(), strict=True))
         ]
 
+    def given_point(self, where: str, given: Any) -> Floats:
+        """Check one point, a dict as from `params` or an array as from `decode`, and return its canonical form."""
+        parameters = self.parameters or Parameters.from_description(self.describe())
+        return self.canonical(parameters.to_search(np.array([parameters.entries(where, given)], float)))[0] + 0.0
+
     def starting_points(self, x0: Any) -> Floats:
         """Check ``x0``, one point or many, and return it with one of the search's points a row."""
         if self.parameters is not None:
