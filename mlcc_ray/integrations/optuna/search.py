@@ -1,0 +1,103 @@
+"""An optimizer that follows the trials of a study."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from optuna import Study
+from optuna.study import StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from mlcc_ray.integrations.optuna.space import Problem
+from mlcc_ray.integrations.optuna.trials import (
+    Point,
+    PrunedValues,
+    Unfinished,
+    all_trials,
+    announce,
+    constraints_of,
+    point_of,
+)
+from mlcc_ray.optimizer import Optimizer
+
+
+class StudySearch:
+    """Its budget is the ``trials`` that fit the problem, whoever made them, and ``left`` more."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        directions: Sequence[StudyDirection],
+        trials: Sequence[FrozenTrial],
+        left: int,
+        **options: Any,
+    ) -> None:
+        self.problem, self.noisy = problem, options["noisy"]
+        maximize = directions[0] == StudyDirection.MAXIMIZE
+        self.pruned = PrunedValues(-1 if maximize else 1)
+        self.unread = Unfinished()
+        self.ids: dict[int, int] = {}
+        """The optimizer's id of each unfinished trial that it knows, by the trial's number."""
+        self.seen: set[tuple[Any, ...]] = set()
+        """The points that the optimizer has been given or has suggested."""
+        self.has_suggested = False
+        budget = sum(self._params(trial) is not None for trial in trials) + left
+        self.optimizer = Optimizer(problem.parameters.kinds, max_evals=budget, maximize=maximize, **options)
+        self.update(trials)
+
+    def update(self, trials: Sequence[FrozenTrial]) -> None:
+        """Tell the optimizer of the trials that have begun or finished since the last call."""
+        news = self.unread.advance(trials)
+        for trial in news:
+            self.pruned.learn(trial)
+        for trial in news:
+            params, number = self._params(trial), self.ids.get(trial.number)
+            if number is None and params and (self.noisy or tuple(params.items()) not in self.seen):
+                number = self.optimizer._note_external(params)
+            if number is None:
+                continue
+            self.ids[trial.number], key = number, tuple((params or {}).items())
+            self.seen.add(key)
+            if trial.state == TrialState.FAIL:  # Optuna may try it again.
+                self.seen.remove(key)
+            if trial.state.is_finished():
+                outcome = self._outcome(trial) if params else math.nan
+                self.optimizer.observe(self.ids.pop(trial.number), outcome, params=params)
+
+    def suggest(self, study: Study, trial: FrozenTrial) -> dict[str, Any] | None:
+        """Parameters that no other trial has. They are empty if there are none, and None if a new search may find some."""
+        if trial.number in self.ids:  # It was enqueued with all the parameters that are known.
+            return {}
+        while (suggestion := self.optimizer.suggest()) is not None:
+            self.has_suggested, point = True, self.problem.to_point(suggestion.params)
+            self.seen.add(tuple(suggestion.params.items()))
+            announce(study, trial, point | self._fixed(trial))
+            twin = None if self.noisy else self._twin(study, trial, suggestion.params)
+            self.ids[trial.number if twin is None else twin] = suggestion.id
+            if twin is None:
+                return {name: self.problem.distributions[name].to_external_repr(point[name]) for name in point}
+        return None if self.has_suggested else {}
+
+    def _twin(self, study: Study, trial: FrozenTrial, params: dict[str, Any]) -> int | None:
+        """A trial to which another process has just given the same parameters. Its result will serve."""
+        others = (other for other in self.unread.among(all_trials(study)) if other.number not in self.ids)
+        return next((one.number for one in others if one.number != trial.number and self._params(one) == params), None)
+
+    def _fixed(self, trial: FrozenTrial) -> Point:
+        """The values with which a trial was enqueued."""
+        point = {}
+        for name, value in trial.system_attrs.get("fixed_params", {}).items():
+            with contextlib.suppress(KeyError, ValueError):  # Optuna complains if the trial asks for it.
+                point[name] = self.problem.distributions[name].to_internal_repr(value)
+        return point
+
+    def _params(self, trial: FrozenTrial) -> dict[str, Any] | None:
+        return self.problem.to_params(self._fixed(trial) | point_of(trial), trial)
+
+    def _outcome(self, trial: FrozenTrial) -> Any:
+        given = constraints_of(trial)
+        if trial.state == TrialState.FAIL or not given.keys() >= set(self.problem.constraints):
+            return math.nan
+        value = self.pruned.estimate(trial) if trial.state == TrialState.PRUNED else trial.value
+        return {"value": value, "constraints": [given[name] for name in self.problem.constraints]}
