@@ -1,13 +1,14 @@
 """Points that the search did not propose: those that others evaluate, and those used in place of a proposed one.
 
-Both count against the budget, enter the record and can join the population, as spare points do. No layer gets their
-results as feedback, so none takes a value for that of another point. These functions serve asynchronous runs.
+Both count against the budget, enter the record and can join the population, as spare points do. A layer gets no feedback
+on a trial that was replaced, unless it asks for the used point. These functions serve asynchronous runs.
 """
 
 import numpy as np
 
 from mlcc_ray._support.types import Floats
 from mlcc_ray.core.coordinator import Coordinator
+from mlcc_ray.core.evaluated import NO_LAYER
 from mlcc_ray.core.pending import Batch
 from mlcc_ray.core.trials import FIRST, SPARE, Trials
 
@@ -15,7 +16,7 @@ from mlcc_ray.core.trials import FIRST, SPARE, Trials
 def issue_external(run: Coordinator, point: Floats) -> int | None:
     """Give a canonical point an id, so that it is out like any other. Returns None if the budget has no room for it.
 
-    It takes the place of a random first point if one is queued. Otherwise it goes ahead of the queue.
+    It takes the place of a queued point of the first sample, if there is one. Otherwise it goes ahead of the queue.
     """
     pending = run.pending
     if run.room <= 0 or run.done:
@@ -23,7 +24,8 @@ def issue_external(run: Coordinator, point: Floats) -> int | None:
     if not run.search.begun and run.search.first_points is None:
         run.fill_queue(False)
     number, search = run.ledger.handed_out, run.search
-    if pending.queued and _is_random_start(run, pending.batches[-1], number):
+    is_seeded = run.plan.number and search.stage.points is not None
+    if pending.queued and _is_start(run, pending.batches[-1]) and not is_seeded:
         run.issue(1)
         substitute(run, number, point)
         return number
@@ -33,23 +35,30 @@ def issue_external(run: Coordinator, point: Floats) -> int | None:
     run.ledger.handed_out += 1
     search.spent = min(search.spent + 1, search.budget)
     if queue is not None:
-        queue.first_id += 1
+        queue.first_id, queue.size = number + 1, min(queue.size, run.room)
         pending.add(queue)
         _skip_queued(run, point)
     return number
 
 
 def substitute(run: Coordinator, number: int, point: Floats) -> None:
-    """Let an id that is out stand for another canonical point. To its layer, the proposed one is lost."""
+    """Let an id that is out stand for another canonical point."""
     pending = run.pending
-    if np.array_equal(pending.find(np.array([number]))[0][0], point):
-        return
     place = pending.split(number, number + 1)
-    proposed = pending.batches[place]
-    pending.batches[place] = used = _unassigned(run, point, number, proposed.search)
-    if _is_random_start(run, proposed, number):
-        used.trials.generation, used.trials.origins = FIRST, proposed.trials.origins[proposed.paid]
+    batch = pending.batches[place]
+    if _is_start(run, batch) or _learns_from_moved(run, batch):
+        batch.trials, batch.paid = batch.trials.subset(batch.paid), None
+        batch.trials.points = batch.canonical = point[None]
+        batch.trials.moved = np.ones(1, bool)
+    else:
+        pending.batches[place] = _unassigned(run, point, number, batch.search)
     _skip_queued(run, point)
+
+
+def _learns_from_moved(run: Coordinator, batch: Batch) -> bool:
+    stage, layer = run.search.stage, batch.trials.layers[batch.paid[0]]
+    is_current = batch.search == run.plan.number and stage.within is None and layer != NO_LAYER
+    return is_current and (stage.layers or run.settings.algorithm.layers)[layer].learns_from_moved
 
 
 def _unassigned(run: Coordinator, point: Floats, number: int, search: int) -> Batch:
@@ -58,11 +67,11 @@ def _unassigned(run: Coordinator, point: Floats, number: int, search: int) -> Ba
     return Batch(trials, trials.points, search, number, 1)
 
 
-def _is_random_start(run: Coordinator, batch: Batch, number: int) -> bool:
-    """Whether an id belongs to a random member of the first population, for which any other point does as well."""
-    stage, rows = run.search.stage, batch.rows_of(np.array([number]))
+def _is_start(run: Coordinator, batch: Batch) -> bool:
+    """Whether these points are to be members of the current search, and not probes that must lie where they do."""
+    stage = run.search.stage
     is_first = (batch.search, batch.trials.generation) == (run.plan.number, FIRST) and stage.within is None
-    return is_first and batch.trials.origins[rows[0], 1] >= (0 if stage.points is None else len(stage.points))
+    return is_first and (not run.plan.number or stage.budget > stage.size)
 
 
 def _skip_queued(run: Coordinator, point: Floats) -> None:

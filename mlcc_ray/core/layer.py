@@ -114,6 +114,8 @@ class Feedback:
     """(n, m) each constraint's own value there; None without constraints."""
     origins: Ints | None = None
     """(n, 2) in an asynchronous run, the generation that made each trial and its row in the layer's proposal."""
+    moved: Bools | None = None
+    """(n,) in an asynchronous run, which of ``points`` were evaluated in place of the proposed ones."""
 
 
 @dataclass(slots=True)
@@ -155,6 +157,8 @@ class Layer(Part):
     """The most variables that it can handle, if its memory grows faster than the population's."""
     reads_record: ClassVar[bool] = False
     """Whether it needs ``view.record``."""
+    learns_from_moved: ClassVar[bool] = False
+    """Whether it wants feedback on a trial for which the caller used other settings. Otherwise that trial is lost."""
     per_trial: ClassVar[tuple[str, ...] | None] = None
     """The arrays with a row per trial that :meth:`propose` leaves on the layer for :meth:`learn`. In an asynchronous
     run they are set to the rows of the trials that came back. By default, any new array of the right length is one."""

@@ -251,6 +251,7 @@ class Search(Stateful):
             feedbacks.append(feedback := Feedback(targets[own], values[own], accepted[own], gains[own], *shared))
             if trials.origins is not None:
                 feedback.origins = trials.origins[own]
+                feedback.moved = trials.moved_rows()[own]
             feedback.points, feedback.objectives = trials.points[own], results.values[own]
             feedback.constraints = None if results.constraints is None else results.constraints[own]
         self.team.learn(feedbacks)

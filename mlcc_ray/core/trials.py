@@ -8,7 +8,7 @@ import numpy as np
 
 from mlcc_ray._support.copying import copy_into
 from mlcc_ray._support.jit import loop
-from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.evaluated import NO_LAYER
 from mlcc_ray.core.layer import Proposal
 
@@ -33,6 +33,8 @@ class Trials:
     origins: Any = None
     """(n, 2) each point's generation and its row in its layer's proposal. None if all will be selected together."""
     is_cut: bool = False
+    moved: Any = None
+    """Which points the caller has put in the place of the proposed ones. None if it has not moved any."""
 
     @classmethod
     def unassigned(cls, generation: int, points: Floats, layers: int) -> Self:
@@ -73,14 +75,20 @@ class Trials:
         """Trials of several generations as one, in the order of layer, generation and row. Returns that order too."""
         names = ("points", "targets", "rivals", "layers", "origins")
         columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        if any(part.moved is not None for part in parts):
+            columns["moved"] = np.concatenate([part.moved_rows() for part in parts])
         order = np.lexsort((*columns["origins"].T[::-1], columns["layers"]))
         counts = np.sum([part.counts for part in parts], axis=0).tolist()
-        return cls(parts[-1].generation, counts=counts, **{name: columns[name][order] for name in names}), order
+        return cls(parts[-1].generation, counts=counts, **{name: own[order] for name, own in columns.items()}), order
 
     def subset(self, rows: Any) -> "Trials":
         layers, origins = self.layers[rows], None if self.origins is None else self.origins[rows]
         columns = self.points[rows], self.targets[rows], self.rivals[rows], layers
-        return Trials(self.generation, *columns, count_by_layer(layers, len(self.counts)), origins)
+        moved = None if self.moved is None else self.moved[rows]
+        return Trials(self.generation, *columns, count_by_layer(layers, len(self.counts)), origins, moved=moved)
+
+    def moved_rows(self) -> Bools:
+        return np.zeros(len(self.points), bool) if self.moved is None else self.moved
 
     def note_origins(self) -> None:
         """Prepare for being selected in parts, and together with other generations."""

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from mlcc_ray._support.jit import inner, loop
-from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray.core.layer import Feedback, Layer, Proposal, Setup, View
 from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.layers.shared.gaussian import Gaussian
@@ -29,6 +29,7 @@ class CMAES(Layer):
 
     _stored = "free gaussian placed z excess generation"
     label = "cma-es"
+    learns_from_moved = True
     per_trial: ClassVar[tuple[str, ...]] = ("z", "excess")
 
     mirror: bool = True
@@ -74,8 +75,8 @@ class CMAES(Layer):
         z = self.z.take(order, 0)
         with one_thread():
             if feedback.origins is not None and feedback.points is not None:
-                # A late sample came from an earlier Gaussian, so it counts like a foreign point.
-                for k in np.flatnonzero(feedback.origins[order, 0] < self.generation):
+                # A late or moved sample did not come from this Gaussian, so it counts like a foreign point.
+                for k in np.flatnonzero(with_moved(feedback.origins[:, 0] < self.generation, feedback)[order]):
                     z[k] = self.gaussian.whitened(self._unit(feedback.points[order[k]]) - self.gaussian.mean)
             if self.inject and feedback.winner_values.min(initial=np.inf) < best:
                 foreign = self._unit(feedback.winners[feedback.winner_values.argmin()])
@@ -129,3 +130,8 @@ def _dot(a: Floats, b: Floats) -> float:
     for j in range(len(a)):
         total += a[j] * b[j]
     return total
+
+
+def with_moved(rows: Bools, feedback: Feedback) -> Bools:
+    """These rows of the feedback, and those whose points the caller has moved."""
+    return rows if feedback.moved is None else rows | feedback.moved

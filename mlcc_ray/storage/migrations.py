@@ -347,4 +347,6 @@ def _from_3_to_4(tree: Tree) -> None:
     for group in ("population", "elite"):
         tree["state"]["search"][group]["objectives"] = None
     tree["state"]["estimate"] = None
+    for batch in tree["state"]["pending"]["batches"]:
+        batch["trials"]["moved"] = None
     tree["state"]["ledger"]["check"] = {"can_ask": False, "status": UNCHECKED, "point": None}

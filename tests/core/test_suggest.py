@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from asktell import assert_same_result, drive, sphere
 
-from mlcc_ray import MLCC, Layer, Optimizer
+from mlcc_ray import MLCC, Choice, Integer, Layer, Optimizer, Real
 from mlcc_ray.layers import SHADE
 from mlcc_ray.presets import PRESETS, resolve
 
@@ -162,3 +162,121 @@ def test_no_point_is_out_twice_and_a_finite_space_ends(name):
     _, points = on_a_clock(optimizer, 6)
     assert len(points) == len(np.unique(points, axis=0)) == 216
     assert (optimizer.done, optimizer.result().stop, optimizer.result().fun) == (True, "exhausted", 0)
+
+
+def meddle(optimizer, steps, seed=0, between=lambda optimizer: optimizer):
+    """Mix own, moved and external points, several at a time. Returns the optimizer and the point used for each id."""
+    rng, used = np.random.default_rng(seed), {}
+    for _ in range(steps):
+        if (action := rng.random()) < 0.15:
+            optimizer._note_external(rng.uniform(-5, 5, 4).round())
+        elif action < 0.5:
+            optimizer.suggest()
+        elif out := optimizer.pending:
+            trial = out[rng.integers(len(out))]
+            used[trial.id] = x = trial.x.round(1) if rng.random() < 0.5 else trial.x
+            optimizer.observe(trial, value_of(x), params=x)
+            optimizer = between(optimizer)
+    return optimizer, used
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_every_value_is_kept_with_the_point_that_was_used(name):
+    optimizer, used = meddle(Optimizer(BOX, name, max_evals=150, seed=1, workers=4, trace=True), 600)
+    result, members = optimizer.result(), optimizer._coordinator.search.population
+    rows = result.evaluations.to_pylist()
+    assert optimizer.done and sorted(used) == sorted(row["id"] for row in rows) == list(range(150))
+    assert all([row[f"x{j}"] for j in range(4)] == used[row["id"]].tolist() for row in rows)
+    assert result.fun == value_of(result.x)
+    valued = np.isfinite(members.values)
+    assert [*map(value_of, members.points[valued])] == members.values[valued].tolist()
+
+
+@pytest.mark.parametrize("asks", [False, True])
+def test_a_layer_hears_of_a_moved_point_only_if_it_asks_to(asks):
+    heard = []
+
+    class Listener(Layer):
+        learns_from_moved = asks
+
+        def propose(self, view, targets):
+            self.proposed = self.rng.uniform(-4, 4, (len(targets), 4))
+            return self.proposed
+
+        def learn(self, feedback):
+            assert feedback.objectives.tolist() == [*map(value_of, feedback.points)]
+            assert ((feedback.points != self.proposed).any(axis=1) == feedback.moved).all()
+            heard.extend(feedback.moved)
+
+    meddle(Optimizer(BOX, MLCC([Listener()]), max_evals=150, seed=1), 600)
+    assert any(heard) == asks and not all(heard)
+
+
+def test_the_search_converges_although_no_point_is_used_as_proposed():
+    optimizer, rng = Optimizer(BOX, max_evals=200, seed=1), np.random.default_rng(0)
+    while trial := optimizer.suggest():
+        x = (trial.x + rng.normal(0, 0.02, 4)).clip(-5, 5)
+        optimizer.observe(trial, value_of(x), params=x)
+    assert optimizer.result().fun < 2e-3
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_moved_and_external_points_keep_their_bits_through_checkpoints(tmp_path, noisy):
+    def reloaded(optimizer):
+        optimizer.save(tmp_path / "run.ckpt")
+        return Optimizer.load(tmp_path / "run.ckpt")
+
+    plain, _ = meddle(Optimizer(BOX, max_evals=50, seed=1, noisy=noisy), 200)
+    resumed, _ = meddle(Optimizer(BOX, max_evals=50, seed=1, noisy=noisy), 200, between=reloaded)
+    assert plain.done
+    assert_same_result(plain.result(), resumed.result())
+
+
+NAMED = {"heat": Real(20, 120, step=5), "kind": Choice(["a", "b", "c"]), "n": Integer(1, 9, when={"kind": "a"})}
+
+
+def test_the_log_has_the_used_settings_and_gives_them_to_an_older_checkpoint(tmp_path):
+    log, used = tmp_path / "run.csv", [{"heat": 25.0, "kind": "a", "n": 3}, {"heat": 115.0, "kind": "c"}]
+    optimizer = Optimizer(NAMED, max_evals=20, seed=1, log=log, maximize=True)
+    first = optimizer.suggest()
+    optimizer.save(tmp_path / "run.ckpt")
+    optimizer.observe(first, {"value": 2.0, "constraints": [-1]}, params=used[0])
+    optimizer.observe(optimizer.suggest(), {"value": 1.0, "constraints": [-1]}, params=used[1])
+    optimizer._release()
+    assert [line.split(",")[1] for line in log.read_text().splitlines()] == ['"heat"', "25", "115"]
+    result = Optimizer.load(tmp_path / "run.ckpt", log=log).result()
+    assert (result.params, result.fun, result.evaluations["heat"].to_pylist()) == (used[0], 2, [25, 115])
+
+
+@pytest.mark.parametrize(
+    ("params", "value", "complaint"),
+    [
+        ({"heat": 22, "kind": "b"}, 1, "nearest value is 20"),
+        ({"heat": 20, "kind": "d"}, 1, "not an option"),
+        ({"heat": 20, "kind": "a"}, 1, "params lacks n"),
+        ({"heat": 20, "kind": "a", "n": 10}, 1, "from 1 to 9"),
+        ({"haet": 20, "kind": "b"}, 1, "Did you mean 'heat'"),
+        ([20], 1, "not a point"),
+        ({"heat": 20, "kind": "b"}, {"value": 1, "constraints": [0]}, "constraints"),
+    ],
+)
+def test_a_refused_observation_leaves_the_trial_as_it_was_proposed(params, value, complaint):
+    optimizer = Optimizer(NAMED, max_evals=20, seed=1)
+    optimizer.observe(optimizer.suggest(), 1.0)
+    trial = optimizer.suggest()
+    with pytest.raises(ValueError, match=complaint):
+        optimizer.observe(trial, value, params=params)
+    assert [one.params for one in optimizer.pending] == [trial.params]
+
+
+def test_a_used_or_external_point_is_not_suggested_again():
+    optimizer, seen = Optimizer({"n": Integer(0, 11)}, max_evals=100, population_size=10, seed=1), []
+    first = optimizer.suggest()
+    seen += [(first.params["n"] + step) % 12 for step in (1, 2, 3)]
+    optimizer.observe(first, 0.0, params={"n": seen[0]})
+    for n in seen[1:]:
+        optimizer._note_external({"n": n})
+    for _ in range(9):
+        seen.append((trial := optimizer.suggest()).params["n"])
+        optimizer.observe(trial, seen[-1])
+    assert sorted(seen) == list(range(12)) and optimizer.suggest() is None

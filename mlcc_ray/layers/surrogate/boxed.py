@@ -8,7 +8,7 @@ import numpy as np
 from mlcc_ray._support.jit import loop
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
-from mlcc_ray.layers.cmaes import CMAES, FEWEST_SAMPLES
+from mlcc_ray.layers.cmaes import CMAES, FEWEST_SAMPLES, with_moved
 from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.layers.shared.gaussian import Gaussian
 
@@ -91,9 +91,9 @@ class BoxedCMAES(CMAES):
     def _current_samples(self, feedback: Feedback) -> Floats:
         """Return the points of ``feedback`` as samples of the current distribution, which may have moved on."""
         z, gaussian = self.z, self.gaussian
-        if _least(self.drawn_at) < self.updates:
+        if feedback.moved is not None or _least(self.drawn_at) < self.updates:
             z = z.copy()
-            for row in np.flatnonzero(self.drawn_at < self.updates):
+            for row in np.flatnonzero(with_moved(self.drawn_at < self.updates, feedback)):
                 z[row] = gaussian.whitened(feedback.points[row, self.free] - gaussian.mean)  # type: ignore[index]
         return z
 
