@@ -1,7 +1,7 @@
 """Points that the search did not propose: those that others evaluate, and those used in place of a proposed one.
 
-Both count against the budget, enter the record and can join the population, as spare points do. A layer gets no feedback
-on a trial that was replaced, unless it asks for the used point. These functions serve asynchronous runs.
+Both count against the budget, enter the record and can join the population, as spare points do. A layer gets no
+feedback on a trial that was replaced, unless it asks for the used point. These functions serve asynchronous runs.
 """
 
 import numpy as np

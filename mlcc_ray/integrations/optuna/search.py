@@ -66,7 +66,7 @@ class StudySearch:
                 self.optimizer.observe(self.ids.pop(trial.number), outcome, params=params)
 
     def suggest(self, study: Study, trial: FrozenTrial) -> dict[str, Any] | None:
-        """Parameters that no other trial has. They are empty if there are none, and None if a new search may find some."""
+        """Parameters that no other trial has. Empty if there are none, and None if a new search may find some."""
         if trial.number in self.ids:  # It was enqueued with all the parameters that are known.
             return {}
         while (suggestion := self.optimizer.suggest()) is not None:

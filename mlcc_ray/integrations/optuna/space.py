@@ -178,7 +178,8 @@ def _covering(old: Any, new: Any) -> Any:
 
 
 def _steps(one: Any) -> int:
-    return int(round((one.high - one.low) / one.step))
+    steps: int = round((one.high - one.low) / one.step)
+    return steps
 
 
 def _is_counted(one: Any) -> bool:
