@@ -192,7 +192,8 @@ class Coordinator(Stateful):
         if search.begun:
             is_dry = self.dry and not self.dry % DRY_BATCHES
             goes_on = room > 0 and search.can_go_on and not is_dry and not self.plan.is_over(search)
-            if goes_on and ((trials := search.next_trials(awaited)) is not None or hold):
+            pending = None if awaited is None else self._points_out()
+            if goes_on and ((trials := search.next_trials(awaited, pending)) is not None or hold):
                 return trials
             self.plan.advance(search, self.ledger)
             self._begin_search()
@@ -251,8 +252,11 @@ class Coordinator(Stateful):
 
     def _taken(self) -> set[bytes]:
         """The points that have been handed out and are not in the record yet."""
-        out = [self.pending.find(self.pending.out)[0]] if len(self.pending.out) else []
-        return {point.tobytes() for points in (*out, *(own.points for own in self.pending.arrived)) for point in points}
+        arrived = (own.points for own in self.pending.arrived)
+        return {point.tobytes() for points in (self._points_out(), *arrived) for point in points}
+
+    def _points_out(self) -> Floats:
+        return self.pending.find(self.pending.out)[0] if len(self.pending.out) else np.empty((0, self.settings.dim))
 
     def spare_points(self, count: int, avoiding: Iterable[Floats] = ()) -> Floats:
         """Up to ``count`` random points. If the run skips repeats, they are new ones where possible."""

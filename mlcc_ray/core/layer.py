@@ -80,6 +80,8 @@ class View:
     """The run's evaluations so far, read-only. A layer gets them if it sets ``reads_record``."""
     awaited: Ints | None = None
     """In an asynchronous run, the generations of which some points are still out; otherwise None."""
+    pending: Floats | None = None
+    """In an asynchronous run, the points that are out, whoever proposed them, in the form that the record has."""
 
 
 @dataclass(slots=True)

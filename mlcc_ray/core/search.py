@@ -113,14 +113,15 @@ class Search(Stateful):
             points[: len(self.stage.points)] = self.stage.points[: len(points)]
         return Trials.unassigned(FIRST, points, len(self.readers))
 
-    def next_trials(self, awaited: Ints | None) -> Trials | None:
-        """Every layer's trials, or None if no layer has any more. ``awaited`` is as in `View`."""
+    def next_trials(self, awaited: Ints | None, pending: Floats | None = None) -> Trials | None:
+        """Every layer's trials, or None if no layer has any more. The arguments are as in `View`."""
         progress, is_usual = self.spent / self.budget, awaited is None and self.population.violations is None
         if progress < self.fused_share and is_usual and (fused := self.fused or self._fuse()):
             self.generation += 1
             return fused.propose(self.generation, progress, self.elite if self.survival.loses_members else None)
         self._unfuse()
         view = self._view(awaited)
+        view.pending = pending
         while True:
             if self.trusted:
                 assigned = self.assignment.assign(view)

@@ -21,7 +21,7 @@ ROWS_PER_MEMBER = 4
 """A layer may make several trials for one member. Rows that are never used take no memory."""
 _REQUEST = struct.Struct("xd7q")
 _ANSWER = struct.Struct("xq")
-_NO_EXTRAS = (None,) * 9
+_NO_EXTRAS = (None,) * 11
 
 
 class _LayerArrays(NamedTuple):
@@ -67,10 +67,11 @@ class SharedArrays:
     def request(self, layer: int, feedback: Feedback | None, view: View, targets: Ints, news: Any) -> bytes | None:
         """Write one layer's data and return the message that announces it, or None if the data does not fit."""
         own, count, n, k = self.per_layer[layer], len(targets), -1, 0
-        extras: tuple[Any, ...] = (None,) * 5
+        extras: tuple[Any, ...] = (None,) * 6
         if feedback is not None:
             n, k = len(feedback.targets), len(feedback.replaced)
-            extras = feedback.survivors, feedback.points, feedback.objectives, feedback.constraints, feedback.origins
+            extras = feedback.survivors, feedback.points, feedback.objectives, feedback.constraints
+            extras += feedback.origins, feedback.moved
         if count > self.rows or n > self.rows:
             return None
         own.targets[:count] = targets
@@ -78,7 +79,7 @@ class SharedArrays:
             own.feedback_targets[:n], own.values[:n] = feedback.targets, feedback.values
             own.accepted[:n], own.gains[:n] = feedback.accepted, feedback.gains
         message = _REQUEST.pack(view.progress, view.generation, self.rows, self.dim, len(view.order), count, n, k)
-        extras += view.elite, view.elite_values, view.awaited, news
+        extras += view.elite, view.elite_values, view.awaited, view.pending, news
         for extra in extras:
             if extra is not None:
                 return message + pack(extras)
@@ -102,11 +103,11 @@ class SharedArrays:
                 self.winners[:k].copy(),
                 self.winner_values[:k].copy(),
                 self.improvements[:k].copy(),
-                *extras[:5],
+                *extras[:6],
             )
         values, order, ranks = self.values[:size].copy(), self.order[:size].copy(), self.ranks[:size].copy()
         view = View(self.population[:size], values, order, ranks, generation, progress)
-        view.elite, view.elite_values, view.awaited, news = extras[5:]
+        view.elite, view.elite_values, view.awaited, view.pending, news = extras[6:]
         return feedback, view, own.targets[:count].copy(), news
 
     def answer(self, layer: int, trials: Any) -> bytes | None:
