@@ -47,9 +47,8 @@ def substitute(run: Coordinator, number: int, point: Floats) -> None:
     place = pending.split(number, number + 1)
     batch = pending.batches[place]
     if _is_start(run, batch) or _learns_from_moved(run, batch):
-        batch.trials, batch.paid = batch.trials.subset(batch.paid), None
-        batch.trials.points = batch.canonical = point[None]
-        batch.trials.moved = np.ones(1, bool)
+        pending.move(number, point, run.plan.number, None)
+        batch.trials.moved = np.arange(len(batch.canonical)) == batch.paid
     else:
         pending.batches[place] = _unassigned(run, point, number, batch.search)
     _skip_queued(run, point)
