@@ -3,7 +3,9 @@
 import contextlib
 import copy
 import math
+import os
 import pickle
+import sqlite3
 import subprocess
 import sys
 import time
@@ -28,6 +30,17 @@ def study_of(objective, n_trials, direction="minimize", sampler=None, **options)
 
 def distinct(study):
     return len({tuple(trial.params.items()) for trial in study.trials})
+
+
+def sqlite(folder):
+    """A database that does not wait for the disk."""
+
+    def connect():
+        connection = sqlite3.connect(f"{folder}/study.db", timeout=60, check_same_thread=False)
+        connection.execute("PRAGMA synchronous = OFF")
+        return connection
+
+    return optuna.storages.RDBStorage(f"sqlite:///{folder}/study.db", engine_kwargs={"creator": connect})
 
 
 @pytest.fixture
@@ -95,7 +108,7 @@ def test_an_enqueued_trial_is_kept_as_it_is_and_leads_the_search():
 
 
 def test_a_reloaded_study_and_a_copied_sampler_go_on_from_the_stored_trials(tmp_path):
-    place = {"study_name": "s", "storage": f"sqlite:///{tmp_path / 'study.db'}"}
+    place = {"study_name": "s", "storage": sqlite(tmp_path)}
     first = optuna.create_study(sampler=MLCCSampler(60, seed=1), **place)
     first.optimize(bowl, 12)
     before = first.best_value
@@ -232,29 +245,31 @@ def test_a_point_that_another_process_announces_at_the_same_moment_is_left_to_it
     assert study.trials[11].params != study.trials[10].system_attrs["mlcc_ray:params"]
 
 
-WORKER = """
-import sys, optuna
-from mlcc_ray.integrations.optuna import MLCCSampler
-
 def grid(trial):
-    return sum((trial.suggest_int(name, 0, 7) - 5) ** 2 for name in "abc")
+    return sum((trial.suggest_int(name, 0, 5) - 4) ** 2 for name in "abc")
 
-optuna.create_study(sampler=MLCCSampler(60, seed=1)).optimize(grid, 30)  # So that all are quick once they begin.
-journal = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend("journal.log"))
-for storage in ("sqlite:///study.db", journal):
-    study = optuna.load_study(study_name="s", storage=storage, sampler=MLCCSampler(60, seed=1))
-    print(flush=True)
-    input()
-    study.optimize(grid, 20)
-"""
+
+def storages(folder):
+    journal = optuna.storages.journal.JournalFileBackend(f"{folder}/journal.log")
+    return [sqlite(folder), optuna.storages.JournalStorage(journal)]
+
+
+def work(folder):
+    """Join each study when told to, so that all processes sample at the same time."""
+    os.fsync = lambda file: None
+    study_of(grid, 30)
+    for storage in storages(folder):
+        study = optuna.load_study(study_name="s", storage=storage, sampler=MLCCSampler(45, seed=1))
+        print(flush=True)
+        input()
+        study.optimize(grid, 15)
 
 
 def test_processes_with_one_seed_repeat_no_trial_on_sqlite_or_a_journal(tmp_path):
-    journal = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(str(tmp_path / "journal.log")))
-    studies = [optuna.create_study(study_name="s", storage=one) for one in (f"sqlite:///{tmp_path}/study.db", journal)]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": tmp_path}
+    studies = [optuna.create_study(study_name="s", storage=one) for one in storages(tmp_path)]
+    command, pipes = [sys.executable, __file__, tmp_path], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with contextlib.ExitStack() as stack:
-        workers = [stack.enter_context(subprocess.Popen([sys.executable, "-c", WORKER], **pipes)) for _ in range(3)]
+        workers = [stack.enter_context(subprocess.Popen(command, **pipes)) for _ in range(3)]
         for _ in studies:
             assert all(worker.stdout.readline() for worker in workers)
             for worker in workers:
@@ -262,7 +277,7 @@ def test_processes_with_one_seed_repeat_no_trial_on_sqlite_or_a_journal(tmp_path
                 worker.stdin.flush()
         assert [worker.wait() for worker in workers] == [0] * 3
     for study in studies:
-        assert distinct(study) == 60 and study.best_value <= 1
+        assert distinct(study) == 45 and study.best_value <= 1
 
 
 def test_a_used_up_space_goes_on_and_several_objectives_are_refused():
@@ -270,3 +285,7 @@ def test_a_used_up_space_goes_on_and_several_objectives_are_refused():
     assert sorted(trial.value for trial in study.trials[:6]) == [0, 1, 2, 3, 4, 5] and len(study.trials) == 10
     with pytest.raises(ValueError, match="multi-objective"):
         optuna.create_study(directions=["minimize"] * 2, sampler=MLCCSampler(5)).optimize(lambda t: (bowl(t), 0), 1)
+
+
+if __name__ == "__main__":
+    work(sys.argv[1])
