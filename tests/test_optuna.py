@@ -280,11 +280,30 @@ def test_processes_with_one_seed_repeat_no_trial_on_sqlite_or_a_journal(tmp_path
         assert distinct(study) == 45 and study.best_value <= 1
 
 
-def test_a_used_up_space_goes_on_and_several_objectives_are_refused():
+def test_a_used_up_space_goes_on():
     study = study_of(lambda trial: trial.suggest_int("n", 0, 5), 10)
     assert sorted(trial.value for trial in study.trials[:6]) == [0, 1, 2, 3, 4, 5] and len(study.trials) == 10
-    with pytest.raises(ValueError, match="multi-objective"):
-        optuna.create_study(directions=["minimize"] * 2, sampler=MLCCSampler(5)).optimize(lambda t: (bowl(t), 0), 1)
+
+
+def test_several_directions_give_a_front_under_constraints_and_pruning():
+    def objective(trial):
+        x, y = (trial.suggest_float(name, -5, 5) for name in "xy")
+        if y < -4:
+            raise optuna.TrialPruned
+        trial.set_constraint("x", x - 1.5)
+        return x**2 + y**2, -((x - 2) ** 2) - y**2
+
+    study = optuna.create_study(directions=["minimize", "maximize"], sampler=MLCCSampler(120, seed=1))
+    study.optimize(objective, 120)
+    near = [trial.params["x"] for trial in study.best_trials if abs(trial.params["y"]) < 0.1]
+    assert len(near) > 15 and min(near) < 0.2 and 1.3 < max(near) <= 1.5 and distinct(study) == 120
+
+
+@pytest.mark.parametrize(("count", "noisy", "complaint"), [(6, False, "6 objectives"), (2, True, "Leave out noisy")])
+def test_objectives_that_cannot_be_served_are_refused_before_any_evaluation(count, noisy, complaint):
+    study = optuna.create_study(directions=["minimize"] * count, sampler=MLCCSampler(5, noisy=noisy))
+    with pytest.raises(ValueError, match=complaint):
+        study.ask().suggest_float("x", 0, 1)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ except ImportError as error:
     raise ImportError("MLCCSampler needs Optuna: install the extra 'optuna', or `pip install optuna`.") from error
 
 from mlcc_ray._support.checks import flag, whole_number
+from mlcc_ray.core.objectives import MOST_OBJECTIVES
 from mlcc_ray.integrations.optuna.search import StudySearch
 from mlcc_ray.integrations.optuna.space import Distributions, StudySpace, is_discrete
 from mlcc_ray.integrations.optuna.trials import CONSTRAINTS, all_trials, announce, values_beside
@@ -84,7 +85,12 @@ class MLCCSampler(BaseSampler):
         self._search: StudySearch | None = None
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
-        self._raise_error_if_multi_objective(study)
+        if (count := len(study.directions)) > MOST_OBJECTIVES:
+            raise ValueError(
+                f"The study has {count} objectives. Keep {MOST_OBJECTIVES}, and make the rest constraints."
+            )
+        if count > 1 and self._options["noisy"]:
+            raise ValueError("MLCCSampler cannot treat several objectives as noisy. Leave out noisy.")
         with self._lock:
             self._read(study)
             return self._space.searched()
@@ -115,7 +121,6 @@ class MLCCSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         """Draw a value at random, if possible one that makes the trial differ from all others."""
-        self._raise_error_if_multi_objective(study)
         random = RandomSampler(self._seed_for(trial, param_name))
         taken = values_beside(study, trial, param_name) if is_discrete(param_distribution) else None
         for _ in range(_DRAWS):

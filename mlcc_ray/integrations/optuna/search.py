@@ -34,8 +34,8 @@ class StudySearch:
         **options: Any,
     ) -> None:
         self.problem, self.noisy = problem, options["noisy"]
-        maximize = directions[0] == StudyDirection.MAXIMIZE
-        self.pruned = PrunedValues(-1 if maximize else 1)
+        self.objectives = {f"f{j}": direction.name.lower() for j, direction in enumerate(directions)}
+        self.pruned = PrunedValues(-1 if directions[0] == StudyDirection.MAXIMIZE else 1)
         self.unread = Unfinished()
         self.ids: dict[int, int] = {}
         """The optimizer's id of each unfinished trial that it knows, by the trial's number."""
@@ -43,7 +43,7 @@ class StudySearch:
         """The points that the optimizer has been given or has suggested."""
         self.has_suggested = False
         budget = sum(self._params(trial) is not None for trial in trials) + left
-        self.optimizer = Optimizer(problem.parameters.kinds, max_evals=budget, maximize=maximize, **options)
+        self.optimizer = Optimizer(problem.parameters.kinds, max_evals=budget, objectives=self.objectives, **options)
         self.update(trials)
 
     def update(self, trials: Sequence[FrozenTrial]) -> None:
@@ -99,5 +99,7 @@ class StudySearch:
         given = constraints_of(trial)
         if trial.state == TrialState.FAIL or not given.keys() >= set(self.problem.constraints):
             return math.nan
-        value = self.pruned.estimate(trial) if trial.state == TrialState.PRUNED else trial.value
-        return {"value": value, "constraints": [given[name] for name in self.problem.constraints]}
+        is_pruned = trial.state == TrialState.PRUNED
+        values = [self.pruned.estimate(trial)] * len(self.objectives) if is_pruned else trial.values
+        constraints = [given[name] for name in self.problem.constraints]
+        return dict(zip(self.objectives, values, strict=True), constraints=constraints)
