@@ -33,6 +33,7 @@ from mlcc_ray.core.selection import compare
 from mlcc_ray.core.trials import Trials
 
 MOST_LAYERS = 3
+"""Only so many of the first layers can work. Any further ones must be idle."""
 MOST_COORDINATES = 100_000
 """With more numbers in the population, the calls from Python take no noticeable share of the time."""
 
@@ -47,7 +48,7 @@ def fusible_share(layers: Sequence[Layer], assignment: Assignment, survival: Sur
     places, share = assignment.kernel_span()
     working = [layers[m] for m in places]
     fit = all(isinstance(one, KernelLayer) and is_built_in(one) and not (_draws(one) and places[1:]) for one in working)
-    return share if fit and len(layers) <= MOST_LAYERS and coordinates <= MOST_COORDINATES else 0.0
+    return share if fit and max(places) < MOST_LAYERS and coordinates <= MOST_COORDINATES else 0.0
 
 
 def _draws(layer: KernelLayer) -> bool:
@@ -113,7 +114,7 @@ class FusedGenerations:
         keeps = {type(part).keep for part in (assignment, *(layers[m] for m in places))}
         self.has_rows = not keeps <= {Assignment.keep, Layer.keep}
         """Whether any working part holds something that shrinks with the population."""
-        (size, dim), count = population.points.shape, len(layers)
+        (size, dim), count = population.points.shape, min(len(layers), MOST_LAYERS)
         self.shape = most, _ = len(places) * size, dim
         self.shared = Shared(_ints(most), _ints(MOST_LAYERS + 1), np.empty((count, size)), np.empty((count, size)))
         self.proposal_room = ProposalRoom(
@@ -153,7 +154,8 @@ class FusedGenerations:
             self.assignment.draw_for_kernel(members.order), self.proposal_arguments,
         )  # fmt: skip
         targets = self.shared.targets[:total]
-        self.trials = Trials(generation, points[:total], targets, targets, layers[:total], counts[: len(self.layers)])
+        counts = counts[: len(self.layers)] + [0] * (len(self.layers) - MOST_LAYERS)
+        self.trials = Trials(generation, points[:total], targets, targets, layers[:total], counts)
         return self.trials
 
     def select(self, trials: Trials, values: Floats) -> Ints:
@@ -179,7 +181,7 @@ class FusedGenerations:
     def update_layers(self) -> None:
         """Give each layer the F and CR of its latest trials. All its other state is always up to date."""
         lengths, shared = self.proposal_room.lengths, self.shared
-        for layer, length, F, CR in zip(self.layers, lengths, shared.F, shared.CR, strict=True):
+        for layer, length, F, CR in zip(self.layers, lengths, shared.F, shared.CR, strict=False):
             if length:
                 layer.F, layer.CR = F[:length].copy(), CR[:length].copy()
 
