@@ -9,9 +9,10 @@ from asktell import sphere
 
 from mlcc_ray import Choice, Integer
 from mlcc_ray.core.layer import Feedback, Setup, View
+from mlcc_ray.layers.shared.gaussian_process import FIRST_VARIANCES
 from mlcc_ray.layers.surrogate.boxed import BoxedCMAES
-from mlcc_ray.layers.surrogate.gaussian_process import FIRST_VARIANCES, GaussianProcess
 from mlcc_ray.layers.surrogate.layer import NOISE_LEARNING_RATE, SurrogateCMAES
+from mlcc_ray.layers.surrogate.local_model import LocalModel
 from mlcc_ray.space.box import make_space
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -193,7 +194,7 @@ def test_forecasts_are_made_for_the_points_that_the_objective_will_see():
     driver = Driver(SurrogateCMAES(), lambda x: sphere(x - 1), {"x": (-5, 5), "y": (-5, 5), "n": Integer(-5, 5)})
     points, layer = driver.space.rounded(driver.propose()), driver.layer
     manager, sampled = layer.manager, layer.z.any(axis=1)
-    model = GaussianProcess(manager.points, manager.values, layer.gaussian, np.array(FIRST_VARIANCES))
+    model = LocalModel(manager.points, manager.values, layer.gaussian, np.array(FIRST_VARIANCES))
     assert layer.forecasts[sampled, 0] == pytest.approx(model.predict(points[sampled]))
 
 

@@ -7,9 +7,10 @@ import pytest
 from asktell import sphere
 from scipy import special, stats
 
+from mlcc_ray.layers.shared import gaussian_process as gp
 from mlcc_ray.layers.shared.gaussian import Gaussian
-from mlcc_ray.layers.surrogate import gaussian_process as gp
-from mlcc_ray.layers.surrogate.gaussian_process import FIRST_VARIANCES, GaussianProcess, box_cox, capacity
+from mlcc_ray.layers.shared.gaussian_process import FIRST_VARIANCES
+from mlcc_ray.layers.surrogate.local_model import BOX_COX_SHIFT, POWERS, LocalModel, box_cox, capacity
 from mlcc_ray.layers.surrogate.manager import PRUNE_ABOVE, TRUSTED_ERROR, USELESS_ERROR, ModelManager
 
 POINTS = np.random.default_rng(0).random((40, 3)) * 4 - 1
@@ -38,8 +39,8 @@ def correlated():
 def fitted(func, gaussian=None):
     variances = np.array(FIRST_VARIANCES)
     for _ in range(8):
-        model = GaussianProcess(POINTS, func(POINTS), gaussian or isotropic(), variances)
-        variances = model.next_variances
+        model = LocalModel(POINTS, func(POINTS), gaussian or isotropic(), variances)
+        variances = model.process.next_variances()
     return model
 
 
@@ -74,11 +75,11 @@ def test_the_search_for_the_minimum_goes_downhill_where_the_model_is_concave():
 @pytest.mark.parametrize("func", [wavy, lambda x: np.exp(x[:, 0]), lambda x: np.log(sphere(x - 1))])
 def test_the_prediction_is_the_posterior_mean_with_the_likeliest_power(func):
     points, gaussian, variances = POINTS[:15], correlated(), np.array([0.5, 0.2, 0.3, 0.9, 0.01, 0.02])
-    model = GaussianProcess(points, func(points), gaussian, variances)
+    model = LocalModel(points, func(points), gaussian, variances)
 
     def kernel(a, b):
         a, b = model.whiten(a), model.whiten(b)
-        d = gp.INVERSE_LENGTH_SCALE * np.linalg.norm(a[:, None] - b, axis=2)
+        d = math.sqrt(5) / gp.SMOOTH_LENGTH * np.linalg.norm(a[:, None] - b, axis=2)
         axial = (a @ gaussian.root) ** 2 @ ((b @ gaussian.root) ** 2).T
         parts = [a @ b.T, (a @ b.T) ** 2, axial, (1 + d + d**2 / 3) * np.exp(-d)]
         return gp.CONSTANT_VARIANCE + np.tensordot(variances[:4], parts, 1)
@@ -95,17 +96,17 @@ def test_the_prediction_is_the_posterior_mean_with_the_likeliest_power(func):
         slopes = (box_cox(heights + 1e-6, power) - y) / 1e-6
         return stats.multivariate_normal(cov=scale * covariance).logpdf(y) + np.log(slopes).sum()
 
-    assert model.power == max(gp.POWERS, key=log_likelihood)
+    assert model.power == max(POWERS, key=log_likelihood)
 
 
 def test_the_derivatives_are_those_of_the_prediction():
     gaussian, u = correlated(), np.array([0.3, -0.2, 0.4])
-    model = GaussianProcess(POINTS, wavy(POINTS), gaussian, np.array([1, 1, 1, 10, 1e-3, 1e-6]))
+    model = LocalModel(POINTS, wavy(POINTS), gaussian, np.array([1, 1, 1, 10, 1e-3, 1e-6]))
     gradient, hessian = finite_differences(
         lambda d: model.predict(gaussian.mean + gaussian.steps(model.radius * (u + d)))
     )
-    assert model.derivatives(u)[0] == pytest.approx(gradient, rel=1e-5)
-    assert model.derivatives(u)[1] == pytest.approx(hessian, abs=1e-4)
+    assert model.process.derivatives(u)[0] == pytest.approx(gradient, rel=1e-5)
+    assert model.process.derivatives(u)[1] == pytest.approx(hessian, abs=1e-4)
 
 
 def test_the_hessian_at_the_mean_follows_a_distribution_that_has_changed_since_the_fit():
@@ -116,13 +117,13 @@ def test_the_hessian_at_the_mean_follows_a_distribution_that_has_changed_since_t
 
 
 def test_the_variances_move_towards_the_kernel_that_explains_the_values():
-    assert fitted(ellipsoid).next_variances[3] < 1e-3 * fitted(wavy).next_variances[3]
+    assert fitted(ellipsoid).process.next_variances()[3] < 1e-3 * fitted(wavy).process.next_variances()[3]
 
 
-@pytest.mark.parametrize("power", gp.POWERS)
+@pytest.mark.parametrize("power", POWERS)
 def test_the_transformation_is_box_and_coxs_with_zero_kept_in_place(power):
     heights = np.array([0, 0.5, 7])
-    expected = special.boxcox(heights + gp.BOX_COX_SHIFT, power)
+    expected = special.boxcox(heights + BOX_COX_SHIFT, power)
     assert box_cox(heights, power) == pytest.approx(expected - expected[0])
 
 

@@ -10,7 +10,7 @@ from mlcc_ray.core.layer import Feedback, Proposal, Setup, View
 from mlcc_ray.layers.cmaes import FEWEST_SAMPLES
 from mlcc_ray.layers.shared.blas import one_thread
 from mlcc_ray.layers.surrogate.boxed import BoxedCMAES
-from mlcc_ray.layers.surrogate.gaussian_process import GaussianProcess
+from mlcc_ray.layers.surrogate.local_model import LocalModel
 from mlcc_ray.layers.surrogate.manager import FORECAST_COLUMNS, ModelManager
 
 # The start, and each generation.
@@ -50,6 +50,8 @@ PLATEAU_WIDENING = 8
 """Its deviations then grow once by up to this factor, in case it is on a plateau."""
 ROUGHNESS = 3e-4
 """It stops instead if its median sample lies above its best value by less than this share of all it has gained."""
+SOLVED = 1e-16
+"""If its latest values differ by less than this share, it goes on without the model, which has no more to save."""
 ROUNDING = 1e-13
 """A generation is flat if its values differ by no more than this share of their size."""
 NEGLIGIBLE_SPREAD = 0.001
@@ -74,7 +76,7 @@ class SurrogateCMAES(BoxedCMAES):
 
     _stored = """
         manager generation_size noise_share contracting stopped best_value since_gain widened first_median flat_count
-        batch_size unevaluated arrived minimiser minimiser_value forecasts
+        batch_size unevaluated arrived minimiser minimiser_value forecasts modelling
     """
     reads_record = True
     per_trial = ("z", "excess", "drawn_at", "forecasts")
@@ -93,6 +95,8 @@ class SurrogateCMAES(BoxedCMAES):
     def start(self, setup: Setup, rng: np.random.Generator) -> None:
         super().start(setup, rng)
         self.manager = ModelManager(len(self.free))
+        self.modelling = self.model
+        """Whether the model is still in use."""
         self.generation_size = float(self.size)
         """The number of samples in a generation without the model. It grows under noise."""
         self.noise_share = 0.0
@@ -123,7 +127,7 @@ class SurrogateCMAES(BoxedCMAES):
         if self.stopped or not len(self.free):
             return Proposal(view.population[:0])
         best = view.order[0]
-        modelled = self.model and view.record is not None and not view.record.constraints.shape[1]
+        modelled = self.modelling and view.record is not None and not view.record.constraints.shape[1]
         with one_thread(), np.errstate(all="ignore"):
             if not self.placed:
                 self._place(view)
@@ -142,7 +146,7 @@ class SurrogateCMAES(BoxedCMAES):
         with one_thread(), np.errstate(all="ignore"):
             rows = np.column_stack([self._current_samples(feedback), self.excess, values])
             self.arrived = np.concatenate([self.arrived, rows[sampled]])
-            if self.model and feedback.constraints is None:
+            if self.modelling and feedback.constraints is None:
                 self.manager.add(self._canonical(points), values)
                 self.manager.update_error(self.forecasts[sampled], values[sampled], self.size)
             if self.setup.noisy:
@@ -173,7 +177,7 @@ class SurrogateCMAES(BoxedCMAES):
             self.manager.add(self._canonical(points[:, self.free]), values)
         self.placed = True
 
-    def _next_batch(self, model: GaussianProcess | None) -> Floats:
+    def _next_batch(self, model: LocalModel | None) -> Floats:
         """Draw a generation, and return the points to evaluate. The more the model is trusted, the fewer they are."""
         gaussian, dim, size = self.gaussian, len(self.free), round(self.generation_size)
         distrust = 1.0 if model is None or self.noise_share > TOLERATED_NOISE_SHARE else self.manager.distrust
@@ -198,7 +202,7 @@ class SurrogateCMAES(BoxedCMAES):
         self.drawn_at = np.full(len(self.z), self.updates)
         return np.vstack([points[chosen], extra])
 
-    def _update(self, view: View, model: GaussianProcess | None) -> None:
+    def _update(self, view: View, model: LocalModel | None) -> None:
         """Update the distribution from the samples that have arrived and from those that the model ranks."""
         gaussian = self.gaussian
         z, excess, values = self.arrived[:, :-2], self.arrived[:, -2], self.arrived[:, -1]
@@ -229,6 +233,8 @@ class SurrogateCMAES(BoxedCMAES):
                 self.manager.adapt_covariance(gaussian, model)
         if model is not None and not self.setup.noisy:
             self._handle_stagnation(median)
+            if np.ptp(self.manager.values[-self.size :]) < SOLVED * (self.first_median - self.best_value):
+                self.modelling = False
 
     def _contract(self, view: View) -> None:
         """Centre a narrower distribution on the best member, or stop if every member has failed."""

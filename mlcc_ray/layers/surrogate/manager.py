@@ -8,7 +8,8 @@ import numpy as np
 from mlcc_ray._support.state import Stateful
 from mlcc_ray._support.types import Floats
 from mlcc_ray.layers.shared.gaussian import Gaussian
-from mlcc_ray.layers.surrogate.gaussian_process import FIRST_VARIANCES, GaussianProcess, box_cox, capacity
+from mlcc_ray.layers.shared.gaussian_process import FIRST_VARIANCES
+from mlcc_ray.layers.surrogate.local_model import LocalModel, box_cox, capacity
 
 FEWEST_POINTS = 4
 """No model is fitted to fewer points."""
@@ -30,7 +31,7 @@ LEAST_CURVATURE_SHARE = 0.01
 
 
 class ModelManager(Stateful):
-    """Keeps the training points, fits a `GaussianProcess` to them, and tracks how well its predictions hold."""
+    """Keeps the training points, fits a `LocalModel` to them, and tracks how well its predictions hold."""
 
     _stored = "points values variances log_error"
 
@@ -51,17 +52,17 @@ class ModelManager(Stateful):
         usable = values < np.inf
         self.points, self.values = np.vstack([self.points, points[usable]]), np.append(self.values, values[usable])
 
-    def fit(self, gaussian: Gaussian) -> GaussianProcess | None:
+    def fit(self, gaussian: Gaussian) -> LocalModel | None:
         """Return a model around the mean of ``gaussian``, or None if the training points allow none."""
         if len(self.values) < FEWEST_POINTS or self.values.min() == self.values.max():
             return None
         self._prune(gaussian)
         try:
-            model = GaussianProcess(self.points, self.values, gaussian, self.variances)
+            model = LocalModel(self.points, self.values, gaussian, self.variances)
+            self.variances = model.process.next_variances()
         except np.linalg.LinAlgError:
             self.variances = np.array(FIRST_VARIANCES)
             return None
-        self.variances = model.next_variances
         return model
 
     def _prune(self, gaussian: Gaussian) -> None:
@@ -72,7 +73,7 @@ class ModelManager(Stateful):
             kept = np.sort(distances.argsort(kind="stable")[: PRUNE_TO * room])
             self.points, self.values = self.points[kept], self.values[kept]
 
-    def forecast(self, model: GaussianProcess, points: Floats) -> Floats:
+    def forecast(self, model: LocalModel, points: Floats) -> Floats:
         """Return a row for each point: its prediction, then what `update_error` needs once the model is gone."""
         rows = np.empty((len(points), FORECAST_COLUMNS))
         rows[:, 0] = predictions = model.predict(points)
@@ -92,7 +93,7 @@ class ModelManager(Stateful):
             self.log_error += rate * (math.log(error) - self.log_error)
 
     def new_minimiser(
-        self, model: GaussianProcess, start: Floats, box: tuple[Floats, Floats], canonical: Callable[[Floats], Floats]
+        self, model: LocalModel, start: Floats, box: tuple[Floats, Floats], canonical: Callable[[Floats], Floats]
     ) -> Floats:
         """Return the model's minimiser near ``start`` as one row, or no row if it is already a training point."""
         try:
@@ -101,7 +102,7 @@ class ModelManager(Stateful):
             return self.points[:0]
         return point[:0] if np.isnan(point).any() or (self.points == canonical(point)).all(axis=1).any() else point
 
-    def adapt_covariance(self, gaussian: Gaussian, model: GaussianProcess) -> None:
+    def adapt_covariance(self, gaussian: Gaussian, model: LocalModel) -> None:
         """Move the covariance a little towards the inverse of the model's Hessian, keeping its determinant."""
         hessian = model.hessian_at_mean(gaussian)
         if np.isfinite(hessian).all() and hessian.any():
