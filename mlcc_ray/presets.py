@@ -28,6 +28,7 @@ from mlcc_ray.layers import (
     CoDE,
     GaussNewton,
     Local,
+    ModelSearch,
     RDEx,
     SaDE,
     SinDE,
@@ -71,9 +72,14 @@ SCOUTING: dict[str, Any] = {"population_size": Logarithmic(), "survival": Winner
 
 _add(
     "auto",
-    "The best general choice of this release: local descents, CMA-ES with a model, and RDEx",
+    "The best general choice of this release: Gaussian processes, local descents, CMA-ES and RDEx",
     "this package",
-    MLCC([Local(), RDEx(perturbation=0), BoxedCMAES()], restarts=Portfolio(), skip_repeats=True, **SCOUTING),
+    MLCC(
+        [Local(), RDEx(perturbation=0), BoxedCMAES(), ModelSearch()],
+        restarts=Portfolio(),
+        skip_repeats=True,
+        **SCOUTING,
+    ),
 )
 _add(
     "rdex-cma",
@@ -197,7 +203,8 @@ _add(
 def resolve(algorithm: str | MLCC, is_fit: bool = False, is_front: bool = False) -> MLCC:
     """Return the algorithm that a preset's name stands for, in any letter case. An MLCC passes through.
 
-    In a fit, "auto" descends by Gauss-Newton steps. For several objectives it is an algorithm of its own.
+    In a fit, "auto" descends by Gauss-Newton steps, and has no model layer. For several objectives it is an algorithm
+    of its own.
     """
     if isinstance(algorithm, MLCC):
         return algorithm
@@ -207,7 +214,8 @@ def resolve(algorithm: str | MLCC, is_fit: bool = False, is_front: bool = False)
     if is_front and found.name == "auto":
         return replace(found, layers=front_layers(), restarts=FrontPlan(), survival=OneToOne())
     if is_fit and found.name == "auto":
-        return replace(found, layers=[GaussNewton() if isinstance(own, Local) else own for own in found.layers])
+        kept = [own for own in found.layers if not isinstance(own, ModelSearch)]
+        return replace(found, layers=[GaussNewton() if isinstance(own, Local) else own for own in kept])
     return found
 
 

@@ -1,8 +1,12 @@
 """The phases of ``auto``, one class each. A run begins with FirstSample if it has ``x0``, or else with GlobalRace.
-In a fit, FirstFit takes the places of that first GlobalRace and of NearStart.
+In a fit, FirstFit takes the places of that first GlobalRace and of NearStart. A small budget begins with Modelling.
 
 After         comes         if (the first line that applies holds)
 -----------   -----------   -------------------------------------------------------------------------------
+Modelling     NearAnswer    the run is noisy.
+              FirstDescents there are constraints.
+              AfterModel    there are none.
+AfterModel    GlobalRace    always.
 FirstSample   NearStart     a point of ``x0`` gave a value. Otherwise it goes on as after NearStart.
 NearStart     FirstDescents there are constraints, whose own values only the local layer can use.
               GlobalRace    there are none: most of the box is still unexplored.
@@ -14,9 +18,10 @@ LongSearch    Polish        it improved the best point in all variables at once.
 any other     GlobalRace    too little is left for a campaign, and none has begun.
               LongSearch    otherwise. Each is one search of the campaign.
 
-Under noise, races follow each other, and NearAnswer comes first when the budget of a finished run has grown. Phases
-that need the local layer are skipped where it is of no use. `Inherited` says what follows a search that cannot go
-on.
+Where constraints first show in NearStart or GlobalRace, Modelling takes the place of FirstDescents if the budget is
+small. Under noise, races follow each other, and NearAnswer comes first when the budget of a finished run has grown.
+Phases that need the local layer are skipped where it is of no use. `Inherited` says what follows a search that cannot
+go on.
 
 To add a phase, write its class, list it in `PHASES`, and return it from the ``successor`` of another.
 """
@@ -94,7 +99,24 @@ class Opening(Phase):
         plan = self.plan
         if plan.settings.noisy or not plan.constrained:
             return GlobalRace
-        return FirstDescents if plan.uses_descents else super().successor(ended)
+        return _first_under_constraints(plan) if plan.uses_descents else super().successor(ended)
+
+
+class Modelling(Phase):
+    """The model layer chooses every point, after a small design."""
+
+    name = "modelling"
+
+    def stage(self) -> Stage:
+        plan = self.plan
+        most = max(TUNING.opening_evals, plan.scale.width) if plan.scale.is_discrete else plan.left
+        return stages.model_stage(plan, plan.left if plan.left < most + plan.scale.usual_size else most)
+
+    def successor(self, ended: Ended) -> type[Phase]:
+        plan = self.plan
+        if plan.settings.noisy:
+            return NearAnswer
+        return FirstDescents if plan.constrained and plan.uses_descents else AfterModel
 
 
 class FirstSample(Opening):
@@ -153,6 +175,18 @@ class NearAnswer(NearStart):
         self.plan.seeds = members[:1].copy() if len(members) else _best_point(previous)
 
 
+class AfterModel(NearStart):
+    """A race that starts close to the model layer's best point."""
+
+    name = "after model"
+
+    def begin(self, previous: Ended) -> None:
+        Phase.begin(self, previous)
+
+    def successor(self, ended: Ended) -> type[Phase]:
+        return GlobalRace
+
+
 class GlobalRace(Phase):
     """A race over the whole box, in which CMA-ES has a head start."""
 
@@ -180,7 +214,7 @@ class GlobalRace(Phase):
         if self._needs_finish(ended.search, ended.unspent) and ended.ledger.x is not None:
             return Finish
         if plan.uses_descents and plan.constrained and not plan.races:
-            return FirstDescents
+            return _first_under_constraints(plan)
         if plan.uses_descents and not plan.is_long:
             return Descents
         return super().successor(ended)
@@ -317,6 +351,8 @@ PHASES: dict[str, type[Phase]] = {
     phase.name: phase
     for phase in (
         FirstSample,
+        Modelling,
+        AfterModel,
         NearStart,
         NearAnswer,
         GlobalRace,
@@ -332,6 +368,10 @@ PHASES: dict[str, type[Phase]] = {
 
 def _best_point(ended: Ended) -> Floats | None:
     return None if ended.ledger.x is None else ended.ledger.x[None]
+
+
+def _first_under_constraints(plan: "Portfolio") -> type[Phase]:
+    return Modelling if plan.suits_model_layer(constrained=True) else FirstDescents
 
 
 def _has_usable_start(plan: "Portfolio", sample: Ended) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mlcc_ray.core.layer import Layer
-from mlcc_ray.layers import CMAES, GaussNewton, Local, RDEx
+from mlcc_ray.layers import CMAES, GaussNewton, Local, ModelSearch, RDEx
 
 
 class Roles(NamedTuple):
@@ -14,6 +14,8 @@ class Roles(NamedTuple):
     """The layer that descends, which in a fit is `GaussNewton`."""
     de: int
     cmaes: int
+    model: int | None
+    """The plan does without this layer if the algorithm has none."""
 
     @classmethod
     def of(cls, layers: Sequence[Layer]) -> "Roles":
@@ -21,6 +23,7 @@ class Roles(NamedTuple):
             local=_place(layers, Local, GaussNewton),
             de=_place(layers, RDEx),
             cmaes=_place(layers, CMAES),
+            model=next((place for place, layer in enumerate(layers) if isinstance(layer, ModelSearch)), None),
         )
 
 

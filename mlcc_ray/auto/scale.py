@@ -13,6 +13,11 @@ class Scale:
     def __init__(self, settings: Settings) -> None:
         self.dim = dim = max(1, len(settings.space.free()))
         """The number of variables that are free to move."""
+        self.parameters = dim - sum(own.stop - own.start - 1 for own in settings.space.choices)
+        """The same if a choice counts as one."""
+        discrete = settings.space.discrete
+        self.is_discrete = discrete is not None and bool(discrete[settings.space.free()].any())
+        """Whether any of them is an integer or a choice."""
         self.usual_size = Logarithmic().members(settings.dim)
         """The usual population of CMA-ES."""
         self.free_size = Logarithmic().members(dim)

@@ -11,6 +11,7 @@ from mlcc_ray.auto.tuning import TUNING
 from mlcc_ray.core.layer import Layer
 from mlcc_ray.core.plan import Stage
 from mlcc_ray.core.protocols import Assignment, FixedSize
+from mlcc_ray.layers.model.encoding import first_design
 from mlcc_ray.layers.surrogate.layer import SurrogateCMAES
 
 if TYPE_CHECKING:
@@ -53,6 +54,24 @@ def descent_stage(plan: "Portfolio", budget: int, *, restarts: bool) -> Stage:
     size = max(_even(workers), plan.scale.free_size)
     layers[roles.cmaes] = SurrogateCMAES(model=False, size=size, near=TUNING.start_spread)
     return seeded_stage(plan, budget, Race(roles.local, roles.cmaes), layers)
+
+
+def model_stage(plan: "Portfolio", budget: int) -> Stage:
+    """A search by the model layer. The run's first search begins with ``x0`` and a design."""
+    settings, scale, place = plan.settings, plan.scale, plan.roles.model
+    assert place is not None
+    layer: Any = settings.algorithm.layers[place]
+    if settings.x0 is not None and not settings.known:  # The user thinks that the answer is near it.
+        layer = replace(layer, local_from=0.0)
+    stage = seeded_stage(plan, budget, Only(place), {place: replace(layer, width=scale.width)})
+    if plan.number:
+        return stage
+    seeds = np.empty((0, settings.dim)) if plan.seeds is None else plan.seeds
+    wanted = min(scale.parameters + TUNING.design_extra, budget // TUNING.design_divisor) - settings.known
+    size = max(len(seeds), wanted, scale.width, *(own.min_population for own in settings.algorithm.layers))
+    rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0, 0, 0)))
+    design = first_design(rng, max(1, size - len(seeds)), settings.space.search_box(), settings.space.choices)
+    return replace(stage, size=size, points=np.vstack([seeds, design])[:size])
 
 
 def seeded_stage(plan: "Portfolio", budget: int, assignment: Assignment, substitutes: dict[int, Layer]) -> Stage:

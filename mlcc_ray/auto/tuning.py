@@ -12,11 +12,32 @@ class Tuning:
     ``_divisor`` divides the evaluations that are left, unless it says otherwise.
     """
 
+    # The model layer, which opens a small budget. Here a choice counts as one variable.
+    opening_max_dim: int = 30
+    opening_per_dim: int = 15
+    """With real variables alone, it gets a budget of up to this. CMA-ES does better with a larger one."""
+    opening_evals: int = 120
+    """It gets no more than this in all, as its time for each point grows."""
+    discrete_opening_max_evals: int = 300
+    """With integers or choices, it opens any budget of up to this."""
+    constrained_opening_per_dim: int = 60
+    """Under constraints on real variables it opens any budget of up to this, as its steps cost one evaluation each."""
+    choosing_max_evals: int = 150
+    """Under noise, the model chooses the answer of a run with up to this budget."""
+    design_extra: int = 2
+    """The first design has a point for each variable and this many more."""
+    design_divisor: int = 3
+    """Limits that design."""
+
     # Whether CMA-ES uses its surrogate model. Beyond these limits it takes too much time for what it saves.
     model_max_evals: int = 20_000
     model_max_dim: int = 100
     model_max_per_dim: int = 2000
     noisy_model_max_per_dim: int = 100
+    smooth_model_max_per_dim: int = 120
+    """Where all variables are real, the local layer makes up for the model in a budget beyond this."""
+    smooth_min_dim: int = 9
+    """That holds from this many variables on. With fewer, as in most curve fits, the model still pays."""
 
     # What counts as much budget, and as progress.
     long_per_dim: int = 4600

@@ -16,6 +16,7 @@ from mlcc_ray.layers.local import Local
 from mlcc_ray.layers.lshade import LSHADE
 from mlcc_ray.layers.lsrtde import LSRTDE
 from mlcc_ray.layers.mide import MIDE
+from mlcc_ray.layers.model import ModelSearch
 from mlcc_ray.layers.mpede import MPEDE
 from mlcc_ray.layers.rdex import RDEx
 from mlcc_ray.layers.sade import SaDE
@@ -42,6 +43,7 @@ __all__ = [
     "GaussNewton",
     "Layer",
     "Local",
+    "ModelSearch",
     "Proposal",
     "RDEx",
     "SaDE",

@@ -1,7 +1,7 @@
 """The end of a noisy run, with any algorithm: choose the point that is probably best, and measure it afresh."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -21,6 +21,8 @@ SHARE, FEWEST, MOST = 0.05, 10, 400
 """The evaluations for the comparison and the measurement together: a share of the budget, within these limits."""
 PER_WORKER = 4
 """The limits are raised to this many for each worker."""
+MODEL_SHARE, MODEL_MEASUREMENTS = 0.1, 4
+"""If a model chooses the winner, the measurement gets this share of the budget: at least so many, at most `FEWEST`."""
 HANDICAPS = np.array([0.0, 1.5, 2.0])
 """Standard errors by which each of a search's finalists must lead. An average is likelier to be good than a draw."""
 RECENT, NEAR_TARGET = 30, 2 / 3
@@ -29,12 +31,22 @@ COMPARE, MEASURE = "heat", "measure"
 """The phases after the search, under the names that checkpoints have for them."""
 
 
+@runtime_checkable
+class Chooser(Protocol):
+    """A plan with a model of all evaluations, which spares a small budget the comparison of finalists."""
+
+    def can_choose(self, settings: "Settings") -> bool: ...
+
+    def probably_best(self, search: "Search") -> Floats | None: ...
+
+
 class NoisyFinalSelection(Ending):
     """Keeps the last evaluations to compare finalists and then to measure the winner.
 
     It does the same earlier if the search seems to have reached a target, and goes on if the measurement says no.
     The best two searches send three finalists each: the centre of the better half of their last quarter, the same of
     their last twentieth, and their luckiest late point. The measurement plays no part in the choice, so it is unbiased.
+    If the inner plan is a `Chooser`, its model takes the place of the comparison.
     """
 
     _stored = "first_id finalists levels winner"
@@ -52,7 +64,12 @@ class NoisyFinalSelection(Ending):
     def kept(self) -> int:
         budget = self.settings.max_evals
         wanted = max(min(round(SHARE * budget), MOST), FEWEST, PER_WORKER * self.settings.workers)
+        if self._chooser() is not None:
+            wanted = max(MODEL_MEASUREMENTS, min(round(MODEL_SHARE * budget), FEWEST), self.settings.workers)
         return min(wanted, budget // 3, most_members(self.settings.dim))
+
+    def _chooser(self) -> Chooser | None:
+        return self.inner if isinstance(self.inner, Chooser) and self.inner.can_choose(self.settings) else None
 
     def current(self) -> Stage:
         if self.phase == SEARCH:
@@ -99,6 +116,10 @@ class NoisyFinalSelection(Ending):
         if self.left > self.kept and not is_testing:
             self.phase = SEARCH
             self.inner.advance(search, ledger)
+            return
+        chooser = self._chooser() if self.phase == SEARCH else None
+        if chooser is not None and (best := chooser.probably_best(search)) is not None:
+            self.winner, self.phase = best, MEASURE
             return
         if not len(self.finalists):
             self.winner = self.settings.space.rounded(search.whole(search.population.points[:1]))[0]

@@ -136,7 +136,7 @@ def test_resuming_in_any_phase_changes_no_bit(tmp_path, func, dim, options, viol
 
 def test_layers_do_their_jobs_in_any_order():
     auto = resolve("auto")
-    local, de, cmaes = auto.layers
+    local, de, cmaes, _ = auto.layers
     optimizer = Optimizer([(-5, 5)] * 2, replace(auto, layers=[cmaes, local, de]), max_evals=12_000, seed=0)
     drive(optimizer, coupled)
     trials = optimizer.result().history["trials"]

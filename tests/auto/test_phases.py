@@ -316,3 +316,21 @@ def test_a_run_of_another_release_goes_on_from_its_results_and_not_from_its_star
 def test_the_description_names_the_release():
     described = {"type": "Portfolio", "options": {"split": False}, "release": mlcc_ray.__version__}
     assert Portfolio(split=False).describe() == described
+
+
+@pytest.mark.parametrize(("integrality", "expected"), [(False, [True, False]), (np.arange(10) < 2, [True, True])])
+def test_in_many_real_variables_the_model_has_a_lower_limit(integrality, expected):
+    def uses_model(budget):
+        plan = Portfolio()
+        plan.start(check_settings([(-5, 5)] * 10, resolve("auto"), max_evals=budget, seed=0, integrality=integrality))
+        return plan.uses_model
+
+    assert [uses_model(10 * TUNING.smooth_model_max_per_dim + more) for more in (0, 1)] == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({}, TUNING.opening_per_dim * DIM), ({"integrality": True}, TUNING.discrete_opening_max_evals)],
+)
+def test_the_model_layer_opens_only_a_small_budget(options, most):
+    assert [Run(most + more, **options).plan.phase for more in (0, 1)] == ["modelling", "race"]
