@@ -178,6 +178,7 @@ def load(path: PathLike) -> Saved:
         tree = migrations.upgraded(tree, version)
         if outdated := migrations.is_outdated(tree):
             tree["settings"]["algorithm"] = migrations.todays_algorithm(tree["settings"])
+            migrations.add_idle_layers(tree["state"], len(tree["settings"]["algorithm"]["layers"]))
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"{path} is damaged: it lacks {error}. It was left untouched.") from error
     return Saved(

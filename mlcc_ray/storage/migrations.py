@@ -74,6 +74,18 @@ def todays_auto(settings: Tree) -> Tree:
     return presets.resolve("auto", settings["least_squares"], len(settings["objectives"] or ()) > 1).describe()
 
 
+def add_idle_layers(state: Tree, layers: int) -> None:
+    """Change an outdated run's state in place, as if it had always had so many layers and the last had been idle."""
+    had, history = len(state["search"]["layers"]), state["ledger"]["history"]
+    if (more := layers - had) <= 0:
+        return
+    state["search"]["layers"] = [*state["search"]["layers"], *[None] * more]
+    for batch in state["pending"]["batches"]:
+        batch["trials"]["counts"] = [*batch["trials"]["counts"], *[0] * more]
+    rows = history["numbers"].reshape(-1, 4 + 2 * had)  # Four scalars, each layer's trials, and each layer's wins.
+    history["numbers"] = np.insert(rows, np.repeat([4 + had, 4 + 2 * had], more), 0.0, axis=1).ravel()
+
+
 def restarted(settings: Tree, state: Tree, new_plan: Tree) -> Tree:
     """An outdated run's state with the outdated parts as they are at the start. Its points that are out stay out."""
     search, pending, plan = dict(state["search"]), dict(state["pending"]), state["plan"]
@@ -110,7 +122,7 @@ def _is_auto(settings: Tree) -> bool:
     return bool(settings["algorithm"].get("restarts", {}).get("type") in ("Portfolio", "FrontPlan"))
 
 
-def _is_local(described: Tree, state: Tree) -> bool:
+def _is_local(described: Tree, state: Tree | None) -> bool:
     """A user's layer may derive from the local one, or hold it."""
     return described["type"] == "Local" or any("descent" in part and "movable" in part for part in _dicts(state))
 

@@ -45,7 +45,8 @@ def open_stored(name, version):
     )
     result = optimizer.result()
     assert (result.nfev, result.fun, len(optimizer.pending)) == (expected["nfev"], expected["fun"], expected["pending"])
-    assert (len(result.evaluations), result.history["trials"][-1].tolist()) == (expected["nfev"], expected["layers"])
+    trials = expected["layers"] + [0] * name.startswith("auto")  # The model layer has joined `auto` since.
+    assert (len(result.evaluations), result.history["trials"][-1].tolist()) == (expected["nfev"], trials)
     return optimizer, expected
 
 
@@ -87,10 +88,11 @@ def test_a_mix_with_an_earlier_local_layer_keeps_its_pending_points_and_descends
     assert set(result.layers) <= set(result.evaluations["layer"][70:].to_pylist()) and result.fun < expected["fun"]
 
 
-@pytest.mark.filterwarnings("ignore:.*an earlier 'auto'")
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith("auto")])
 def test_an_auto_of_format_3_opens_whole_and_spends_the_rest(name):
-    optimizer, options = open_stored(name, 3)[0], CASES[name][0]
+    with pytest.warns(UserWarning, match="an earlier 'auto'") as caught:
+        optimizer, options = open_stored(name, 3)[0], CASES[name][0]
+    assert len(caught) == 1
     while not optimizer.done:
         step(optimizer, options)
     assert optimizer.result().success and optimizer.result().nfev == options["max_evals"]
