@@ -14,6 +14,7 @@ from mlcc_ray.presets import PRESETS
 
 LAYERS = [kind for kind in map(vars(layers).get, layers.__all__) if issubclass(kind, Layer) and kind is not Layer]
 LAYERS.remove(layers.Local)  # It takes a few points a batch, which would make a random mix slow.
+LAYERS.remove(layers.ModelSearch)  # So does this one.
 LAYERS.remove(layers.GaussNewton)  # It needs residuals.
 
 
@@ -41,8 +42,8 @@ def algorithm(request):
 def numbers_in(state):
     if isinstance(state, dict) and "descent" in state:  # The local layer marks what it lacks with NaN and infinity.
         return
-    if isinstance(state, dict) and "guide" in state:  # So does the scout, outside what it has learned.
-        state = state["gaussian"], state["guide"]
+    if isinstance(state, dict) and "manager" in state:  # So does the surrogate, outside what it has learned.
+        state = state["gaussian"], state["manager"]
     if isinstance(state, dict | list | tuple):
         for item in state.values() if isinstance(state, dict) else state:
             yield from numbers_in(item)
