@@ -15,10 +15,11 @@ from pathlib import Path
 
 import numpy as np
 from peers import SOLVERS
-from scipy import stats
+from scipy import optimize, stats
 
 import mlcc_ray
 from mlcc_ray.cli.sweep import numbers
+from mlcc_ray.layers import ModelSearch
 from mlcc_ray.presets import resolve
 from mlcc_ray.problems import Problem, bbob, cec2006
 
@@ -27,7 +28,11 @@ MINIONS = ["minion-rdex", "minion-l-srtde", "minion-rcmaes", "minion-jso", "mini
 AUTO = resolve("auto")
 ABLATIONS = {
     f"no-{part}": replace(AUTO, name=f"no-{part}", restarts=replace(AUTO.restarts, **{part: False}))
-    for part in ("model", "local", "descents", "split")
+    for part in ("model", "local", "descents", "split", "opening")
+}
+ABLATIONS |= {
+    name: replace(AUTO, name=name, layers=[*AUTO.layers[:-1], ModelSearch(**options)])
+    for name, options in {"no-warp": {"warp": False}, "no-steps": {"local_from": 1.0}}.items()
 }
 
 
@@ -43,6 +48,8 @@ class Track:
 
 
 TRACKS = {
+    "hills": Track("hills", ["lq-cma"], (3, 4, 5, 6), evals=30, functions="1-4"),
+    "designs": Track("cec2006", ["slsqp"], evals=100, functions="1-19,21,23,24"),
     "fewest": Track("bbob", ["lq-cma", "slsqp"], (5, 10), per_dim=25),
     "few": Track("bbob", ["lq-cma", "slsqp"], (5, 10), per_dim=100),
     "rough": Track("rough", ["lq-cma", "slsqp"], (5,), per_dim=100),
@@ -71,11 +78,36 @@ def rough(function, dim, instance):
     return Problem(Rough(smooth), smooth.bounds, f"rough-f{function:02}-i{instance}", smooth.optimum)
 
 
+@dataclass(frozen=True)
+class Hills:
+    """A smooth response in the unit cube, as of a recipe: the negative sum of three tilted Gaussian hills."""
+
+    tops: np.ndarray
+    shapes: np.ndarray
+    heights: np.ndarray
+
+    def __call__(self, x):
+        offsets = np.einsum("hi,hij->hj", x - self.tops, self.shapes)
+        return -float(self.heights @ np.exp(-np.square(offsets).sum(axis=1) / 2))
+
+
+def hills(function, dim, instance):
+    rng, box = np.random.default_rng([function, dim, instance]), [(0.0, 1.0)] * dim
+    shapes = np.linalg.qr(rng.standard_normal((3, dim, dim)))[0] * 6 ** rng.random((3, 1, dim))
+    response = Hills(rng.uniform(0.05, 0.95, (3, dim)), shapes, np.append(1, rng.uniform(0.3, 0.8, 2)))
+    lowest = min(optimize.minimize(response, top, bounds=box).fun for top in response.tops)
+    return Problem(replace(response, heights=response.heights / -lowest), box, f"hills-{function}-i{instance}", -1.0)
+
+
+MADE_HERE = {"rough": (rough, TARGETS[:26]), "hills": (hills, np.logspace(-0.3, -2.5, 23))}
+"""How to make a problem of each further suite, and its targets."""
+
+
 def rows_of(track, algorithms, functions, instances, runs, **options):
     rows = []
     for dim in track.dims or [None]:
-        if track.suite == "rough":
-            what = {"problems": [rough(f, dim, i) for f in functions for i in instances], "runs": 1}
+        if track.suite in MADE_HERE:
+            what = {"problems": [MADE_HERE[track.suite][0](f, dim, i) for f in functions for i in instances], "runs": 1}
         else:
             what = {"suite": track.suite, "functions": functions, "dims": dim}
             what |= {"instances": instances} if track.suite == "bbob" else {"runs": runs}
@@ -87,7 +119,7 @@ def share(row, suite):
     if suite == "cec2006":
         targets = max(1, abs(cec2006(row["function"]).optimum)) * np.logspace(0, -4, 21)
         return (row["error"] <= targets).mean() if row["violation"] == 0 else 0.0
-    return (row["error"] <= (TARGETS[:26] if suite == "rough" else TARGETS)).mean()
+    return (row["error"] <= (MADE_HERE[suite][1] if suite in MADE_HERE else TARGETS)).mean()
 
 
 def print_shares(rows, names, suite):

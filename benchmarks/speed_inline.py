@@ -1,6 +1,7 @@
 """Comparisons within one process. Each group yields (label, goal, unit, numerator, denominator)."""
 
 import functools
+import itertools
 import time
 from unittest import mock
 
@@ -8,7 +9,7 @@ import minionpy
 import numpy as np
 import pygmo
 from peers import on_lists
-from scipy.optimize import differential_evolution
+from scipy.optimize import NonlinearConstraint, differential_evolution
 
 import mlcc_ray
 from mlcc_ray.core import fused
@@ -171,6 +172,34 @@ def point_by_point():
     )  # fmt: skip
 
 
+def own_time():
+    """CPU time on plain Python functions in 10 variables."""
+    functions = {
+        "Rastrigin": lambda x: np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x)),
+        "Rosenbrock": lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
+        "Sphere": lambda x: np.sum(x * x),
+    }
+    box, limit = [(-5, 5)] * 10, NonlinearConstraint(lambda x: x[0] + x[1], 1, np.inf)
+
+    def cpu_time(optimise, *arguments, **options):
+        def measure():
+            start = time.process_time()
+            optimise(*arguments, **options)
+            return 1e3 * (time.process_time() - start)
+
+        return measure
+
+    for (name, func), budget, constraints in itertools.product(functions.items(), (1_500, 15_000), ((), limit)):
+        own = cpu_time(
+            mlcc_ray.run, func, box, max_evals=budget, constraints=constraints, backend="inline", progress=False
+        )
+        whole = {"maxiter": budget // 150 - 1, "tol": 0, "atol": -1, "polish": False}
+        theirs = cpu_time(differential_evolution, func, box, constraints=constraints, **whole)
+        own()
+        label = f"{name}, {budget:,}{', constrained' if constraints else ''}: auto / SciPy's DE"
+        yield label, "<= 4" if budget == 1_500 else "<= 1", "ms of CPU time", own, theirs
+
+
 def scaling():
     wide = ours(dim=10 * DIM)
     unit = "us per evaluation of 30 coordinates"
@@ -197,5 +226,5 @@ def presets():
 
 GROUPS = {
     "sphere": on_the_sphere, "cec": on_cec, "evaluators": evaluators, "pointwise": point_by_point,
-    "scaling": scaling, "presets": presets,
+    "scaling": scaling, "presets": presets, "own-time": own_time,
 }  # fmt: skip
