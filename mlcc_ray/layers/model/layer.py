@@ -47,7 +47,7 @@ class ModelSearch(Layer):
     It takes some milliseconds for each point, and is meant for budgets of up to a few hundred evaluations.
     """
 
-    _stored = "region parameters fitted_at out out_generations step is_start local_turn"
+    _stored = "region parameters fitted_at out step is_start local_turn"
     rebuilt = (*Layer.rebuilt, "encoding", "objective_model", "constraint_model")
     label = "model"
     min_population = 1
@@ -76,8 +76,8 @@ class ModelSearch(Layer):
         self.region = TrustRegion(self.encoding)
         self.parameters, self.fitted_at = np.empty((0, len(self.objective_model.usual))), np.empty(0, np.int64)
         """A row for the objective, for failure and for each constraint, and the record's length at each one's fit."""
-        self.out, self.out_generations = np.empty((0, len(setup.lower))), np.empty(0, np.int64)
-        """The points that have been proposed and have no result yet."""
+        self.out = np.empty((0, len(setup.lower)))
+        """The points that have no result yet, whoever proposed them."""
         self.step, self.is_start = self.out, False
         """The trust region's point, as one row or none, and whether that is the start of a new descent."""
         self.local_turn = False
@@ -87,15 +87,13 @@ class ModelSearch(Layer):
         if record is None or not 0 < len(self.encoding.free) <= MOST_VARIABLES or self.setup.variables is not None:
             return Proposal(self.out[:0])
         seen = {point.tobytes(): row for row, point in enumerate(record.points)}
-        is_out = np.isin(self.out_generations, [] if view.awaited is None else view.awaited)
-        self.out, self.out_generations = self.out[is_out], self.out_generations[is_out]
+        self.out = self.out[:0] if view.pending is None else view.pending
         first = len(self.out)
         with one_thread(), np.errstate(all="ignore"):
             self._close_step(record, seen)
             for _ in range(self.width if view.awaited is None else 1):
                 self.out = np.vstack([self.out, self._next_point(record, seen, view.progress)])
         points = self.out[first:].copy()
-        self.out_generations = np.append(self.out_generations, np.full(len(points), view.generation))
         return Proposal(points, np.full(len(points), view.order[0]))
 
     def _close_step(self, record: Record, seen: dict[bytes, int]) -> None:
