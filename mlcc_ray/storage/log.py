@@ -1,10 +1,11 @@
 """A log is a file of rows in the order of their arrival, and beside it ``NAME.json``, which says what run they are of.
 
-The JSON has the format's ``version`` (1), the bounds, the constraints' limits, the ``types`` of the columns, the
+The JSON has the format's ``version`` (2), the bounds, the constraints' limits, the ``types`` of the columns, the
 ``run``'s token, which its checkpoint has too, the ``first_id`` of that run, its ``answer``, and the ``session`` that
 wrote last. If a run found that its known rows no longer hold, only those with an id of at least ``valid_from`` count.
 With several objectives, ``known_front`` has the positions of the earlier runs' rows that were on the front when this
-run began, under its own bounds and constraints. A Parquet file carries a copy.
+run began, under its own bounds and constraints. A Parquet file carries a copy. Format 1 had no fits,
+fronts or ``valid_from``, and is read as it is.
 
 CSV
     It is UTF-8. A text that starts with ``=``, ``+``, ``-``, ``@`` or ``'`` gets an apostrophe in front, so that a
@@ -30,7 +31,7 @@ from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.log_files import KINDS, replacing
 from mlcc_ray.storage.table import NUMBERS, about_table, conformed, described, parameter_columns, value_columns, widest
 
-VERSION = 1
+VERSION = 2
 _TYPES = {"null": pa.null(), "flag": pa.bool_(), "whole": pa.int64(), "real": pa.float64(), "text": pa.string()}
 _TYPES["numbers"] = NUMBERS
 _NAMES = {kind: name for name, kind in _TYPES.items()}

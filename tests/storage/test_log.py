@@ -271,6 +271,6 @@ def test_the_stored_logs_of_format_1_open_and_resume(path):
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     study(log=tmp_path / "run.csv")
     beside = tmp_path / "run.csv.json"
-    beside.write_text(json.dumps(json.loads(beside.read_text()) | {"version": 2}))
-    with pytest.raises(ValueError, match="format version 2, newer"):
+    beside.write_text(json.dumps(json.loads(beside.read_text()) | {"version": 3}))
+    with pytest.raises(ValueError, match="format version 3, newer"):
         study(log=tmp_path / "run.csv")
