@@ -1,4 +1,4 @@
-"""The runs behind the stored checkpoints of formats 2 and 3, with the steps after which each was saved."""
+"""The runs behind the stored checkpoints of formats 2 to 4, with the steps after which each was saved."""
 
 import numpy as np
 
@@ -35,3 +35,29 @@ def step(optimizer, options):
         pass
     optimizer.observe(trial := optimizer.pending[0], outcome(trial.x))
     return outcome(trial.x)["value"]
+
+
+GRID = {"a": Real(-5, 5, step=0.5), "n": Integer(1, 64, log=True), "c": Choice(["on", "off"])}
+LATER_CASES = {
+    "auto.grid": ({"bounds": GRID | {"b": Real(0, 1, when={"c": "on"})}, "seed": 1, "max_evals": 40}, 20),
+    "auto.fit": (BOX | {"max_evals": 80, "least_squares": True}, 20),
+    "auto.front": (BOX | {"max_evals": 150, "objectives": {"near": "min", "far": "max"}}, 60),
+    "mlcc-si.front": (
+        BOX | {"algorithm": "mlcc-si", "max_evals": 400, "objectives": {"near": "min", "far": "max"}},
+        150,
+    ),
+}
+"""The further runs of checkpoint format 4 and log format 2, with the evaluations after which each was saved."""
+
+
+def observe_next(optimizer, options):
+    """Evaluate one point of a run in `LATER_CASES`, and return its coordinates."""
+    trial = optimizer.suggest()
+    x = np.asarray(trial.x, float)
+    if "objectives" in options:
+        optimizer.observe(trial, {"near": x @ x, "far": -(x - 1) @ (x - 1)})
+    elif "least_squares" in options:
+        optimizer.observe(trial, np.append(x - 1, [np.sin(x[0] * x[1]), 0.1 * x.sum()]))
+    else:
+        optimizer.observe(trial, (trial.params["a"] - 1) ** 2 + np.log(trial.params["n"]) - trial.params.get("b", 0))
+    return x

@@ -5,15 +5,18 @@ with the constraint x[0] >= 1. Never regenerate them: a new format adds a folder
 """
 
 import json
+import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 from asktell import drive
-from stored_runs import CASES, step
+from stored_runs import CASES, LATER_CASES, observe_next, step
 
-from mlcc_ray import Optimizer
+from mlcc_ray import Optimizer, __version__
 from mlcc_ray.storage import container
+from mlcc_ray.storage.log import Log
 
 SAMPLES = Path(__file__).parent / "checkpoints_1"
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
@@ -45,12 +48,12 @@ def open_stored(name, version):
     )
     result = optimizer.result()
     assert (result.nfev, result.fun, len(optimizer.pending)) == (expected["nfev"], expected["fun"], expected["pending"])
-    trials = expected["layers"] + [0] * name.startswith("auto")  # The model layer has joined `auto` since.
+    trials = expected["layers"] + [0] * (name.startswith("auto") and version < 4)  # The model layer came later.
     assert (len(result.evaluations), result.history["trials"][-1].tolist()) == (expected["nfev"], trials)
     return optimizer, expected
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_preset_with_pending_points_goes_on_to_the_same_points(version):
     optimizer, expected = open_stored("l-shade.pending", version)
     values = sum(step(optimizer, CASES["l-shade.pending"][0]) for _ in range(20))
@@ -89,10 +92,34 @@ def test_a_mix_with_an_earlier_local_layer_keeps_its_pending_points_and_descends
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith("auto")])
-def test_an_auto_of_format_3_opens_whole_and_spends_the_rest(name):
-    with pytest.warns(UserWarning, match="an earlier 'auto'") as caught:
-        optimizer, options = open_stored(name, 3)[0], CASES[name][0]
-    assert len(caught) == 1
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_later_auto_opens_whole_and_spends_the_rest(name, version):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        optimizer, options = open_stored(name, version)[0], CASES[name][0]
+    release = container.read(SAMPLES.with_name(f"checkpoints_{version}") / f"{name}.ckpt")[0]["release"]
+    assert sum("an earlier 'auto'" in str(one.message) for one in caught) == (release != __version__)
     while not optimizer.done:
         step(optimizer, options)
     assert optimizer.result().success and optimizer.result().nfev == options["max_evals"]
+
+
+@pytest.mark.filterwarnings("ignore:.*an earlier 'auto'")
+@pytest.mark.parametrize("name", LATER_CASES)
+def test_a_stored_fit_front_or_grid_opens_with_its_log_and_spends_the_rest(name, tmp_path):
+    (options, count), folder = LATER_CASES[name], SAMPLES.with_name("checkpoints_4")
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    shutil.copytree(SAMPLES.with_name("logs_2"), tmp_path, dirs_exist_ok=True)
+    log = Log(tmp_path / expected["log"])
+    stored = log.table().to_pylist()
+    optimizer = Optimizer.load(folder / f"{name}.ckpt", log=log.path)
+    before = optimizer.result()
+    assert len(stored) == before.nfev == count and np.array_equal(before.fun, expected["fun"])
+    assert before.evaluations["id"].to_pylist() == [row["id"] for row in stored]
+    points = [observe_next(optimizer, options) for _ in range(10)]
+    if not name.startswith("auto"):
+        assert np.mean(points, axis=0) == pytest.approx(expected["mean_of_next_points"], rel=1e-9)
+    while not optimizer.done:
+        observe_next(optimizer, options)
+    assert optimizer.result().success and optimizer.result().nfev == options["max_evals"]
+    assert Log(log.path).table()[:count].to_pylist() == stored
