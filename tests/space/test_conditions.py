@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import mlcc_ray
 from mlcc_ray import Choice, Integer, Real
-from mlcc_ray.analysis.view import read_run
+from mlcc_ray.analysis.reading import read_run
 from mlcc_ray.cli import app
 from mlcc_ray.cli.problem import problem_of
 from mlcc_ray.layers import Layer, Local
