@@ -6,6 +6,7 @@ A fit also reads a column of lists, ``residuals``, which can replace ``value``.
 With ``objectives``, each has a column in place of ``value``, and a row that lacks one has failed. A single objective's
 column may also be called ``value``.
 Files are read as ``report`` reads tables, with semicolons, decimal commas or a title above the header.
+The tables of Optuna, scikit-learn, spotpy, Dakota and Ax are read under their own names for the columns.
 
 The first population is ``x0``, then the best known points, then others from their better half. A checkpoint keeps what
 its run knew at the start, and warns if it is resumed with other rows. With several objectives, the points are spread
@@ -19,7 +20,8 @@ No other known point is evaluated again while ``result.evaluations`` has room fo
   constraint, or that break a constraint with ``keep_feasible`` are left out, with a warning.
   So are those whose column ``state``, ``status`` or ``trial_status`` says that they did not
   finish, and the worse ones if the rows would take over half of that room.
-- A run's result or log is refused if that run varied a parameter which this one lacks.
+- A run's result or log is refused if that run varied a parameter which this one lacks. So is a table of Optuna,
+  scikit-learn or spotpy. The others do not mark their parameters.
 - Of a point that occurs twice the first value counts, with a warning if they differ. In a noisy run both count.
 - The functions of ``constraints=`` are called for each row, as they may have changed.
 - Without the columns of the constraints that the objective returns, the first evaluation raises an error.
@@ -36,7 +38,7 @@ from typing import Any
 import numpy as np
 
 from mlcc_ray._support.checks import nearest
-from mlcc_ray._support.types import Floats, Ints
+from mlcc_ray._support.types import Bools, Floats, Ints
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core import pareto
 from mlcc_ray.core.evaluated import NO_LAYER, Evaluated, objects
@@ -47,6 +49,7 @@ from mlcc_ray.core.settings import Settings
 from mlcc_ray.space.limits import ConstraintSet, ConstraintValues, Limits, at_most_zero, union
 from mlcc_ray.space.names import Parameters, cells, is_fixed
 from mlcc_ray.space.parameters import Choice, Integer, Parameter, Real
+from mlcc_ray.storage.other_tools import SCIKIT_LEARN
 from mlcc_ray.storage.sources import KnownTable, read_source
 from mlcc_ray.storage.table import (
     CONSTRAINT,
@@ -63,7 +66,8 @@ _DIGITS = 1e-14
 """A spreadsheet keeps 15 digits, so a number that is beyond a bound by this share of it is on that bound."""
 _FAULTS = {Choice: "is not one of the options", Integer: "is not a whole number within the bounds"}
 _STATE_COLUMNS = ("state", "status", "trial_status")
-_UNFINISHED = {"pruned", "abandoned", "early_stopped", "fail", "failed", "crashed", "timeout", "running", "waiting"}
+_FAILED = {"fail", "failed", "crashed", "timeout"}
+_UNFINISHED = _FAILED | {"pruned", "abandoned", "early_stopped", "running", "waiting", "candidate", "staged"}
 """What other tools call a trial whose value, if it has one, is not final."""
 
 
@@ -84,16 +88,19 @@ def read_known(given: Any, settings: Settings, constraints: Any) -> tuple[Evalua
     if not source.columns.get("value"):
         return None, ""
     _refuse_further_parameters(source, kinds)
+    if source.tool is SCIKIT_LEARN and not (settings.maximize or names):
+        warn(f"{source.label} has scikit-learn's scores, where more is better. This run minimises; see maximize=True.")
     source = _spread(source, kinds)
     values = _numbers(source, "value")
     entries = np.column_stack([_entries(source, name, kind) for name, kind in kinds.items()])
-    faults = _unfinished(source, kinds, values)
     entries = parameters.settled(entries)
+    unfinished = _unfinished(source, kinds, np.isfinite(values) | np.isnan(entries).any(axis=1))
+    faults = dict(unfinished)
     for (name, kind), own in zip(kinds.items(), entries.T, strict=True):
         fault = _FAULTS.get(type(kind), "is outside the bounds" + " or off the grid" * bool(getattr(kind, "step", 0)))
         for row in np.flatnonzero(np.isnan(own)).tolist():
             cell = source.columns[name][row] if name in source.columns else None
-            if (cell is None or cell != cell) and not isinstance(kind, Choice):
+            if (cell is None or cell != cell) and not isinstance(kind, Choice) and row not in unfinished:
                 raise ValueError(f"{source.place(row)}: {name} is empty. Fill the cell, or remove the row.")
             faults.setdefault(row, f"{name}={cell!r} {fault}")
     for row in range(len(values)) if constraints and constraints.kept else ():
@@ -168,7 +175,8 @@ def _split_residuals(source: KnownTable) -> tuple[KnownTable, Any]:
 def _refuse_further_parameters(source: KnownTable, kinds: dict[str, Parameter]) -> None:
     """The values of a run that varied another parameter are not those of this run's points."""
     ours = set(map(column_name, kinds))
-    for name in parameter_columns(source.about) if source.about is not None else ():
+    theirs = [name for name in source.columns if source.tool and source.tool.marks_as_parameter(name)]
+    for name in theirs if source.about is None else parameter_columns(source.about):
         if column_name(name) not in ours and len(set(map(repr, source.columns.get(name, ())))) > 1:
             raise ValueError(
                 f"{source.label} stems from a run that varied {name!r}, which this run lacks. Add that parameter, "
@@ -176,14 +184,17 @@ def _refuse_further_parameters(source: KnownTable, kinds: dict[str, Parameter]) 
             )
 
 
-def _unfinished(source: KnownTable, kinds: dict[str, Parameter], values: Floats) -> dict[int, str]:
-    """The rows with a value that their table disowns. In a run's own table, such columns are side outputs."""
+def _unfinished(source: KnownTable, kinds: dict[str, Parameter], is_no_failure: Bools) -> dict[int, str]:
+    """The rows that their table disowns. In a run's own table, such columns are side outputs.
+
+    A failed trial stays as a failed point, unless it has a value or lacks a parameter, as ``is_no_failure`` says.
+    """
     names = [name for name in source.columns if name not in kinds and column_name(name) in _STATE_COLUMNS]
     return {
         row: f"{name} is {cell}"
         for name in (names if source.about is None else ())
         for row, cell in enumerate(source.columns[name])
-        if str(getattr(cell, "name", cell)).casefold() in _UNFINISHED and math.isfinite(values[row])
+        if str(getattr(cell, "name", cell)).casefold() in (_UNFINISHED if is_no_failure[row] else _UNFINISHED - _FAILED)
     }
 
 

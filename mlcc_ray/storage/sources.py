@@ -17,8 +17,9 @@ from mlcc_ray._support.checks import nearest
 from mlcc_ray.core.snapshot import About
 from mlcc_ray.storage.log import Log
 from mlcc_ray.storage.log_files import KINDS, unescaped
+from mlcc_ray.storage.other_tools import TOOLS, Tool
 from mlcc_ray.storage.table import CONSTRAINT, OWN, about_table
-from mlcc_ray.tables import InputTable, Kind, column_name, read_table
+from mlcc_ray.tables import InputTable, Kind, NoHeader, column_name, read_table
 
 _ADVICE = {
     r"Give --decimal \. or --decimal ,": "Save the file without thousands marks, or as .xlsx.",
@@ -34,14 +35,50 @@ class KnownTable(NamedTuple):
     """None stands for an empty cell."""
     lines: list[int] | None = None
     about: About | None = None
+    tool: Tool | None = None
+    """The other tool that wrote it."""
 
     def place(self, row: int) -> str:
         return f"{self.label}, row {row}" if self.lines is None else f"{self.label}, line {self.lines[row]}"
 
 
 def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]) -> KnownTable:
-    """The columns of ``given``. Those in ``kinds`` are found whatever their letter case, and read as it says."""
+    """The columns of ``given``. Those in ``kinds`` are found whatever their letter case, and read as it says.
+
+    A table that lacks a ``required`` column may be another tool's, whose names are then translated.
+    """
     name = _namer([*kinds, *OWN])
+    try:
+        return _read(given, kinds, required, name)
+    except NoHeader:
+        for tool in TOOLS:
+            with contextlib.suppress(NoHeader):
+                return _read_as(tool, given, kinds, required, name)
+        raise
+
+
+def _read_as(
+    tool: Tool, given: Any, kinds: Mapping[str, Kind], required: Collection[str], name: Callable[[str], str]
+) -> KnownTable:
+    def translated(cell: str) -> str:
+        own = name(tool.plain_name(cell))
+        return own if own in kinds else name(cell)
+
+    table = _read(given, kinds, [*tool.marks, *(one for one in required if one != "value")], translated)
+    columns, candidates = table.columns, tool.value_columns(table.columns, kinds)
+    if "value" in required and "value" not in columns:
+        if not candidates:
+            raise NoHeader
+        if len(candidates) > 1:
+            raise ValueError(
+                f"{table.label} is a table of {tool.name} in which several columns could be the value: "
+                f"{', '.join(candidates)}. Which is it? Rename that column to 'value'."
+            )
+        columns["value"] = columns.pop(candidates[0])
+    return table._replace(tool=tool)
+
+
+def _read(given: Any, kinds: Mapping[str, Kind], required: Collection[str], name: Callable[[str], str]) -> KnownTable:
     if isinstance(given, str | os.PathLike):
         path = Path(given).expanduser()
         if not path.is_file():
@@ -62,7 +99,7 @@ def read_source(given: Any, kinds: Mapping[str, Kind], required: Collection[str]
     for one in required if columns else ():
         if one not in present:
             hint = nearest(one, names, " Is it {!r}?")
-            raise ValueError(f"{label} has no column {one!r}.{hint} It needs these: {', '.join(required)}.")
+            raise NoHeader(f"{label} has no column {one!r}.{hint} It needs these: {', '.join(required)}.")
     return KnownTable(label, dict(zip(names, columns.values(), strict=True)), None, about)
 
 
@@ -135,7 +172,7 @@ def _spreadsheet(
         message = str(error)
         for pattern, advice in _ADVICE.items():
             message = re.sub(pattern, advice, message)
-        raise ValueError(message) from None
+        raise (NoHeader if isinstance(error, NoHeader) else ValueError)(message) from None
     columns = {one: [unescaped(cell) if isinstance(cell, str) else cell for cell in columns[one]] for one in columns}
     table = table.with_decimal_mark_of(numbers)
     others = {one: _recorded(table, one) for one in table.header if one and one not in columns}
