@@ -71,6 +71,7 @@ def run(
     known: Any = None,
     least_squares: bool = False,
     objectives: Any = None,
+    patience: int | None = None,
 ) -> Result:
     """Minimise, or maximise, ``func`` within ``bounds``.
 
@@ -201,6 +202,11 @@ def run(
         ``{"mass": "min", "range": "max"}``. A list of names minimises them all. The result then has the ``front`` of
         the best trade-offs. It cannot be combined with ``noisy`` or ``target``. With one name the run is an ordinary
         one on that key, which also names the column of values in ``known``.
+    patience
+        Stop after this many evaluations without a real gain; ``stop`` is then "stalled". A gain is real if it exceeds a
+        millionth of what the later half of the real gains have brought together. Until a point is feasible, the
+        violation counts. Running evaluations finish, and a checkpoint goes on with more patience or none. It cannot be
+        combined with ``noisy`` or several ``objectives``.
 
     Returns
     -------

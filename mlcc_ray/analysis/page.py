@@ -82,7 +82,7 @@ def _counts(view: RunView) -> str:
 
 def _state(view: RunView) -> str:
     session, now, left = view.about.get("session"), time.time(), view.about["max_evals"] - view.nfev
-    if left <= 0 or (session and session["stop"] in ("target", "exhausted")):
+    if left <= 0 or (session and session["stop"] in ("target", "exhausted", "stalled")):
         return f"Finished. {MESSAGES[session['stop'] if left > 0 and session else 'max_evals']}"
     ago = duration(max(0.0, now - view.changed))
     if not session:

@@ -30,8 +30,9 @@ class Result(OptimizeResult):
         a ``target`` was reached.
     ``stop``, ``message``
         Why the run ended, as a word and as a sentence. The words are "max_evals", "target", "max_time", "callback",
-        "interrupted", "error", "exhausted" (no point is left), "outage" (the objective keeps raising) and, until then,
-        "running". The sentence also says if a tenth or more of the evaluations failed.
+        "interrupted", "error", "stalled" (the patience is spent), "exhausted" (no point is left), "outage" (the
+        objective keeps raising) and, until then, "running". The sentence also says if a tenth or more of the
+        evaluations failed.
     ``nfev``, ``nit``, ``failures``
         Points evaluated; generations after the first population; evaluations without a finite value.
     ``violation``

@@ -19,7 +19,7 @@ from mlcc_ray.runtime.streams import stdout_on_stderr
 
 _AS_GIVEN = {"population_size", "seed", "vectorized", "factory", "target", "max_time", "maximize", "noisy"}
 _AS_GIVEN |= {"backend", "workers", "on_error", "timeout", "checkpoint", "log", "known", "progress"}
-_AS_GIVEN |= {"asynchronous", "equality_tolerance", "least_squares"}
+_AS_GIVEN |= {"asynchronous", "equality_tolerance", "least_squares", "patience"}
 """The flags that ``run`` takes as they are."""
 
 
@@ -49,6 +49,7 @@ def command(
     x0: Annotated[Words, _flag("Search", "A starting point, such as 1,0.5 or a=1,b=0.5. Repeatable.")] = None,
     known: Annotated[str | None, _flag("Search", "A log or a table of evaluations already paid for.")] = None,
     target: Annotated[float | None, _flag("Search", "Stop at this value of the function.")] = None,
+    patience: Annotated[int | None, _flag("Search", "Stop after so many evaluations without a real gain.")] = None,
     max_time: Annotated[float | None, _flag("Search", "Stop after this many seconds.")] = None,
     backend: Annotated[str | None, _flag("Execution", "ray: actors at once; inline: never; else as suits.")] = None,
     workers: Annotated[int, _flag("Execution", "Processes that evaluate; -1 for one per CPU.")] = 1,

@@ -10,6 +10,7 @@ from mlcc_ray._support.checks import whole_number
 from mlcc_ray._support.state import Stateful, note_start
 from mlcc_ray._support.types import Floats, Ints
 from mlcc_ray.core.evaluated import Evaluated
+from mlcc_ray.core.gains import Gains
 from mlcc_ray.core.known_check import ASKED, KnownCheck
 from mlcc_ray.core.ledger import Ledger
 from mlcc_ray.core.pending import NO_SEARCH, Batch, Pending
@@ -41,7 +42,7 @@ class Coordinator(Stateful):
     """
 
     _stored = "ledger plan search pending trace dry unlogged"
-    rebuilt = ("settings", "team")
+    rebuilt = ("settings", "team", "gains")
 
     def __init__(self, settings: Settings, team: Team | None = None, known: Evaluated | None = None) -> None:
         algorithm = settings.algorithm
@@ -59,6 +60,8 @@ class Coordinator(Stateful):
         """The latest batches in a row whose points were all known."""
         self.unlogged: list[Evaluated] = []
         """In a run with a log, the results that have arrived, until the log has them."""
+        self.gains: Gains | None = None
+        """It is made from the history when it is first needed."""
         self.plan.start(settings)
         note_start(self.plan)
         self._begin_search()
@@ -78,7 +81,17 @@ class Coordinator(Stateful):
     @property
     def done(self) -> bool:
         ledger, target = self.ledger, self.settings.target
+        if self.is_stalled and not (len(self.pending.out) or self.pending.arrived):
+            return True
         return ledger.nfev >= ledger.most or (target is not None and self.plan.has_reached(target, ledger))
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the patience is spent. No point is then handed out, unless one that is still out brings a gain."""
+        if (patience := self.settings.patience) is None:
+            return False
+        self.gains = self.gains or Gains(self.ledger.history)
+        return self.gains.waited() >= patience and not self.ledger.awaits_check
 
     def issue(self, count: int | None = None) -> Ints:
         """Hand out points, and return their ids. There may be none, as when the budget is handed out.
@@ -142,6 +155,8 @@ class Coordinator(Stateful):
         while self.room > 0 and not self.done:
             if pending.queued:
                 return True
+            if self.is_stalled and len(pending.out):
+                return False
             if self.ledger.check.point is not None and self.ledger.check_is_due(self.settings.target):
                 self.ledger.check.status = ASKED
                 self._queue_unassigned(self.ledger.check.point[None], NO_SEARCH, synchronous)
@@ -153,7 +168,7 @@ class Coordinator(Stateful):
 
     def _select_and_go_on(self) -> bool:
         self._select()
-        return self.room > 0 and not self.done and not self.ledger.check_is_due(self.settings.target)
+        return self.room > 0 and not (self.done or self.is_stalled or self.ledger.check_is_due(self.settings.target))
 
     def _propose(self, synchronous: bool) -> None:
         """Queue the next trials, or a spare point if the layers wait for results that are still out."""
@@ -355,7 +370,8 @@ class Coordinator(Stateful):
         if target is not None and self.plan.has_reached(target, self.ledger):
             stop = "target"
         elif self.done:
-            stop = "max_evals" if ledger.nfev >= self.settings.max_evals else "exhausted"
+            early = "exhausted" if ledger.nfev >= ledger.most else "stalled"
+            stop = "max_evals" if ledger.nfev >= self.settings.max_evals else early
         members = Population(search.whole(search.population.points), search.population.values, None)
         estimate = self.plan.recommend(self.ledger)
         summary = summarise(self.settings, ledger, members, stop or "running", estimate, history_from or 0)
@@ -369,6 +385,7 @@ class Coordinator(Stateful):
         return super().get_state() | {"unlogged": unlogged, "estimate": estimate and tuple(estimate)}
 
     def set_state(self, state: dict[str, Any]) -> None:
+        self.gains = None
         self.plan.set_state(state["plan"])
         self._begin_search()  # The plan says what kind of search the rest of the state belongs to.
         state = {name: value for name, value in state.items() if name != "estimate"}

@@ -55,6 +55,11 @@ class History(Stateful):
         rows["trials"], rows["wins"] = np.hsplit(table[:, len(_SCALARS) :], 2)
         return rows
 
+    def latest(self) -> tuple[float, float, float]:
+        """The count of evaluations, the best value and its violation after the last batch."""
+        nfev, best, violation = self.numbers[-self.width :][:3] if self.numbers else (0, np.inf, np.inf)
+        return nfev, best, violation
+
     def mark(self) -> tuple[int, int]:
         """What :meth:`unchanged` needs to know of this moment."""
         return self.stride, len(self) - bool(self.lacking)

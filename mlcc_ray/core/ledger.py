@@ -131,11 +131,13 @@ class Ledger(Stateful):
     def _meets(self, target: float | None) -> bool:
         return target is not None and self.violation == 0 and self.fun <= self.schema.sign * target
 
+    @property
+    def awaits_check(self) -> bool:
+        """Whether the best point is a known row that the run can check and has not yet. It must not end on that."""
+        return self.incumbent.is_known and self.check.point is not None and self.check.can_ask
+
     def has_reached(self, target: float | None) -> bool:
-        """A known row reaches the target only in a run that cannot check it."""
-        return self._meets(target) and not (
-            self.incumbent.is_known and self.check.point is not None and self.check.can_ask
-        )
+        return self._meets(target) and not self.awaits_check
 
     def enter_known(self, known: Evaluated) -> None:
         self.schema.admit(known)

@@ -52,6 +52,8 @@ class Settings:
     """The search always minimises. Values change their sign on entering the ledger, and again in the result."""
     fit: Fit | None = None
     objectives: Objectives | None = None
+    patience: int | None = None
+    """The run ends after so many evaluations without a gain that counts."""
     known: int = 0
     """How many evaluations the user brought along. The best of them are among ``x0``."""
     known_digest: str = ""
@@ -104,6 +106,7 @@ def check_settings(
     maximize: bool = False,
     fit: Fit | None = None,
     objectives: Objectives | None = None,
+    patience: int | None = None,
 ) -> Settings:
     space, algorithm = make_space(bounds, integrality), algorithm.checked()
     dim = len(space.lower)
@@ -120,9 +123,10 @@ def check_settings(
     if fit is not None and space.parameters is not None and "residuals" in space.parameters.kinds:
         raise ValueError("In a fit, no parameter can be called 'residuals'. Rename it.")
     if objectives is not None:
-        _check_beside(
-            objectives, least_squares=fit is not None, maximize=maximize, noisy=noisy, target=target is not None
-        )
+        given = {"least_squares": fit is not None, "target": target is not None, "patience": patience is not None}
+        _check_beside(objectives, maximize=maximize, noisy=noisy, **given)
+    if patience is not None and flag("noisy", noisy):
+        raise ValueError("patience cannot tell a gain from a lucky draw under noise. Stop by max_evals or target.")
     per_dim = EVALS_PER_DIM if fit is None else FIT_EVALS_PER_DIM
     budget = per_dim * space.size if max_evals is None else whole_number("max_evals", max_evals, 1, MAX_EVALS)
     starts = None if x0 is None else space.starting_points(x0)
@@ -148,6 +152,7 @@ def check_settings(
         maximize=flag("maximize", maximize) if objectives is None else objectives.signs[0] < 0,
         fit=fit,
         objectives=objectives,
+        patience=None if patience is None else whole_number("patience", patience, 1, MAX_EVALS),
     )
 
 
@@ -160,6 +165,7 @@ def _check_beside(objectives: Objectives, **options: Any) -> None:
     if len(objectives.names) > 1:
         advice["noisy"] = "Average some repeats within the function, or fix its random seed."
         advice["target"] = "Stop by max_evals, max_time or a callback, and choose with result.pick."
+        advice["patience"] = "Stop by max_evals, or by a callback that watches result.hypervolume."
     for name, instead in advice.items():
         if flag(name, options[name]):
             raise ValueError(f"{name} cannot be combined with these objectives. {instead}")

@@ -23,6 +23,7 @@ MESSAGES = {
     "max_evals": "The evaluation budget (max_evals) is spent.",
     "target": "The target value is reached.",
     "exhausted": "Every point of the space has been evaluated.",
+    "stalled": "The run has stopped gaining (patience).",
     "max_time": "The time limit (max_time) is reached.",
     "callback": "The callback stopped the run.",
     "interrupted": "The run was interrupted.",
@@ -47,7 +48,7 @@ def summarise(
         message += " No evaluation gave a finite value." if ledger.nfev else " Nothing was evaluated."
     elif ledger.violation > 0:
         message += f" No feasible point was found; x violates the constraints least, by {ledger.incumbent.excess:.3g}."
-    elif stop in ("max_evals", "exhausted") and settings.target is not None:
+    elif stop in ("max_evals", "exhausted", "stalled") and settings.target is not None:
         message += " The target was not reached."
     if ledger.check.status == REFUTED:
         message += f" {KNOWN_REFUTED}"
