@@ -245,6 +245,25 @@ def test_a_point_that_another_process_announces_at_the_same_moment_is_left_to_it
     assert study.trials[11].params != study.trials[10].system_attrs["mlcc_ray:params"]
 
 
+def test_a_point_that_both_processes_gave_up_counts_when_a_later_trial_has_it(monkeypatch):
+    study = study_of(grid, 10, sampler=(sampler := MLCCSampler(40, seed=1)))
+    rival, announce = study.ask(), search.announce
+
+    def for_both(study, trial, point):
+        monkeypatch.setattr(search, "announce", announce)
+        for one in (trial, rival):
+            announce(study, one, point)
+
+    monkeypatch.setattr(search, "announce", for_both)
+    study.optimize(grid, 1)
+    given_up = {name: int(value) for name, value in study.trials[10].system_attrs["mlcc_ray:params"].items()}
+    announce(study, rival, dict.fromkeys("abc", 0))
+    study.tell(rival, state=optuna.trial.TrialState.FAIL)
+    study.enqueue_trial(given_up)
+    study.optimize(grid, 2)
+    assert sampler._search.optimizer.result().nfev == 13 and study.trials[13].params != given_up
+
+
 def grid(trial):
     return sum((trial.suggest_int(name, 0, 5) - 4) ** 2 for name in "abc")
 

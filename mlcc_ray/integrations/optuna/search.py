@@ -39,8 +39,10 @@ class StudySearch:
         self.unread = Unfinished()
         self.ids: dict[int, int] = {}
         """The optimizer's id of each unfinished trial that it knows, by the trial's number."""
-        self.seen: set[tuple[Any, ...]] = set()
-        """The points that the optimizer has been given or has suggested."""
+        self.unused: list[int] = []
+        """The ids of suggestions that were given up, for finished trials that the optimizer has yet to hear of."""
+        self.finished: set[tuple[Any, ...]] = set()
+        """The points whose results the optimizer has been given."""
         self.has_suggested = False
         budget = sum(self._params(trial) is not None for trial in trials) + left
         self.optimizer = Optimizer(problem.parameters.kinds, max_evals=budget, objectives=self.objectives, **options)
@@ -52,18 +54,17 @@ class StudySearch:
         for trial in news:
             self.pruned.learn(trial)
         for trial in news:
-            params, number = self._params(trial), self.ids.get(trial.number)
-            if number is None and params and (self.noisy or tuple(params.items()) not in self.seen):
-                number = self.optimizer._note_external(params)
-            if number is None:
-                continue
-            self.ids[trial.number], key = number, tuple((params or {}).items())
-            self.seen.add(key)
-            if trial.state == TrialState.FAIL:  # Optuna may try it again.
-                self.seen.remove(key)
-            if trial.state.is_finished():
+            params, is_finished = self._params(trial), trial.state.is_finished()
+            key = tuple((params or {}).items())
+            if trial.number not in self.ids and params and (self.noisy or key not in self.finished):
+                number = self.unused.pop() if self.unused and is_finished else self.optimizer._note_external(params)
+                if number is not None:
+                    self.ids[trial.number] = number
+            if is_finished and trial.number in self.ids:
                 outcome = self._outcome(trial) if params else math.nan
                 self.optimizer.observe(self.ids.pop(trial.number), outcome, params=params)
+                if trial.state != TrialState.FAIL:  # Optuna may try a failed one again.
+                    self.finished.add(key)
 
     def suggest(self, study: Study, trial: FrozenTrial) -> dict[str, Any] | None:
         """Parameters that no other trial has. Empty if there are none, and None if a new search may find some."""
@@ -71,17 +72,19 @@ class StudySearch:
             return {}
         while (suggestion := self.optimizer.suggest()) is not None:
             self.has_suggested, point = True, self.problem.to_point(suggestion.params)
-            self.seen.add(tuple(suggestion.params.items()))
             announce(study, trial, point | self._fixed(trial))
             twin = None if self.noisy else self._twin(study, trial, suggestion.params)
-            self.ids[trial.number if twin is None else twin] = suggestion.id
+            if twin in self.ids:  # Both processes have given up a point before, and have now met again.
+                self.unused.append(suggestion.id)
+            else:
+                self.ids[trial.number if twin is None else twin] = suggestion.id
             if twin is None:
                 return {name: self.problem.distributions[name].to_external_repr(point[name]) for name in point}
         return None if self.has_suggested else {}
 
     def _twin(self, study: Study, trial: FrozenTrial, params: dict[str, Any]) -> int | None:
         """A trial to which another process has just given the same parameters. Its result will serve."""
-        others = (other for other in self.unread.among(all_trials(study)) if other.number not in self.ids)
+        others = self.unread.among(all_trials(study))
         return next((one.number for one in others if one.number != trial.number and self._params(one) == params), None)
 
     def _fixed(self, trial: FrozenTrial) -> Point:
