@@ -106,7 +106,7 @@ def test_guide_to_costly_objectives(local_ray):
 
 def test_guide_to_ask_and_tell():
     names = Reader().follow("docs/how-to/ask-tell.md").names
-    assert names["opt"].result().nfev == 200
+    assert names["opt"].result().nfev == 200 and names["lab"].result().params["heat"] == 78
     assert names["study"].best_value < 0.01
 
 

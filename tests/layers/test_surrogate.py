@@ -72,7 +72,7 @@ def test_a_late_point_counts_as_a_sample_of_the_current_distribution():
     driver = Driver(BoxedCMAES(), sphere)
     points, layer = driver.propose(), driver.layer
     layer.gaussian.mean, layer.gaussian.scales, layer.updates = np.ones(4), np.full(4, 10.0), 1
-    assert layer._current_samples(SimpleNamespace(points=points)) == pytest.approx((points - 1) / 10)
+    assert layer._current_samples(SimpleNamespace(points=points, moved=None)) == pytest.approx((points - 1) / 10)
 
 
 def test_a_model_that_predicts_well_shrinks_the_batches_and_saves_evaluations():
@@ -220,6 +220,6 @@ def test_another_layers_winner_is_injected_if_it_beats_every_sample(winner_value
     points, gaussian = driver.propose(), driver.layer.gaussian
     monkeypatch.setattr(gaussian, "update", updates.append)
     winners = {"winners": (gaussian.mean + 0.1 * gaussian.scales)[None], "winner_values": np.array([winner_value])}
-    driver.layer.learn(SimpleNamespace(points=points, values=sphere(points), **winners))
+    driver.layer.learn(SimpleNamespace(points=points, values=sphere(points), moved=None, **winners))
     assert len(updates[0]) == 8 + injected
     assert np.allclose(updates[0][0], 0.1) == injected

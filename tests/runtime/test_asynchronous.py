@@ -90,7 +90,8 @@ def test_a_run_can_change_between_both_modes_and_pays_only_for_what_was_running(
     with pytest.raises(KeyError):
         run(model, workers=1, **options)
     result = run(model, **options)
-    assert result.nfev == len(set(notes(tmp_path / "log"))) == 80
+    counted = {str([*row.values()]) for row in result.evaluations.select(["x0", "x1", "x2"]).to_pylist()}
+    assert result.nfev == 80 and counted == set(notes(tmp_path / "log"))  # JADE may propose a point twice.
     assert len(notes(tmp_path / "log")) <= 80 + 2 + 2
 
 
