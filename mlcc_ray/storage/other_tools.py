@@ -18,16 +18,17 @@ class Tool(NamedTuple):
 
     def plain_name(self, column: str) -> str:
         """The user's name for the parameter or the value in a column."""
-        value = re.fullmatch(self.values, column)
-        return value[1] if value and value.lastindex else column.removeprefix(self.prefix)
+        if (value := re.fullmatch(self.values, column, re.I)) and value.lastindex:
+            return value[1]
+        return column[len(self.prefix) :] if self.marks_as_parameter(column) else column
 
     def marks_as_parameter(self, column: str) -> bool:
-        return bool(self.prefix) and column.startswith(self.prefix)
+        return bool(self.prefix) and column.lower().startswith(self.prefix)
 
     def value_columns(self, columns: Iterable[str], parameters: Collection[str]) -> list[str]:
         others = [column for column in columns if column not in parameters]
-        usual = [column for column in others if re.fullmatch(self.values, column)]
-        return usual or [column for column in others if self.own and not re.fullmatch(self.own, column)]
+        usual = [column for column in others if re.fullmatch(self.values, column, re.I)]
+        return usual or [column for column in others if self.own and not re.fullmatch(self.own, column, re.I)]
 
 
 SCIKIT_LEARN = Tool("scikit-learn", "param_", r"mean_test_(.+)")

@@ -61,6 +61,8 @@ def _read_as(
     tool: Tool, given: Any, kinds: Mapping[str, Kind], required: Collection[str], name: Callable[[str], str]
 ) -> KnownTable:
     def translated(cell: str) -> str:
+        if cell.lower() in tool.marks:
+            return cell.lower()
         own = name(tool.plain_name(cell))
         return own if own in kinds else name(cell)
 

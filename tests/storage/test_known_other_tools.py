@@ -25,9 +25,10 @@ def written(folder, name, text):
     return folder / name
 
 
+@pytest.mark.parametrize("case", [str, str.upper])
 @pytest.mark.parametrize("name", FILES)
-def test_a_tools_file_is_read_as_it_was_written(name, tmp_path):
-    result = start(written(tmp_path, name, FILES[name]), maximize=True)
+def test_a_tools_file_is_read_in_any_letter_case(name, case, tmp_path):
+    result = start(written(tmp_path, name, case(FILES[name])), maximize=True)
     assert (result.fun, result.params, len(result.evaluations)) == (7.5, {"a": 0.3, "b": 0.4}, 2)
 
 
