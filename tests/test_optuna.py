@@ -231,8 +231,8 @@ def test_samplers_that_share_a_study_pool_their_results_and_each_starts_once(sta
     assert distinct(studies[0]) == 120 and studies[0].best_value < 0.02 and len(starts) == 12
 
 
-def test_a_point_that_another_process_announces_at_the_same_moment_is_left_to_it(monkeypatch):
-    study = study_of(bowl, 10, sampler=MLCCSampler(40, seed=1))
+def rival_of_next_trial(study, monkeypatch):
+    """A running trial that announces the same point at the same moment."""
     rival, announce = study.ask(), search.announce
 
     def for_both(study, trial, point):
@@ -241,23 +241,22 @@ def test_a_point_that_another_process_announces_at_the_same_moment_is_left_to_it
             announce(study, one, point)
 
     monkeypatch.setattr(search, "announce", for_both)
+    return rival
+
+
+def test_a_point_that_another_process_announces_at_the_same_moment_is_left_to_it(monkeypatch):
+    study = study_of(bowl, 10, sampler=MLCCSampler(40, seed=1))
+    rival_of_next_trial(study, monkeypatch)
     study.optimize(bowl, 1)
     assert study.trials[11].params != study.trials[10].system_attrs["mlcc_ray:params"]
 
 
 def test_a_point_that_both_processes_gave_up_counts_when_a_later_trial_has_it(monkeypatch):
     study = study_of(grid, 10, sampler=(sampler := MLCCSampler(40, seed=1)))
-    rival, announce = study.ask(), search.announce
-
-    def for_both(study, trial, point):
-        monkeypatch.setattr(search, "announce", announce)
-        for one in (trial, rival):
-            announce(study, one, point)
-
-    monkeypatch.setattr(search, "announce", for_both)
+    rival = rival_of_next_trial(study, monkeypatch)
     study.optimize(grid, 1)
     given_up = {name: int(value) for name, value in study.trials[10].system_attrs["mlcc_ray:params"].items()}
-    announce(study, rival, dict.fromkeys("abc", 0))
+    search.announce(study, rival, dict.fromkeys("abc", 0))
     study.tell(rival, state=optuna.trial.TrialState.FAIL)
     study.enqueue_trial(given_up)
     study.optimize(grid, 2)
