@@ -2,13 +2,11 @@
 
 import contextlib
 import copy
-import itertools
 import math
 import os
 import re
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 import time
@@ -23,20 +21,18 @@ from mlcc_ray._support.content import digest
 from mlcc_ray._support.warn import warn
 from mlcc_ray.core.objectives import Objectives
 from mlcc_ray.core.residuals import Fit
-from mlcc_ray.core.returned import FailedEvaluation, check_keys, read_returned
+from mlcc_ray.core.returned import FailedEvaluation
 from mlcc_ray.programs import process_guard
+from mlcc_ray.programs.command import checked_command, run_command
 from mlcc_ray.programs.curves import Mismatch, read_curves
-from mlcc_ray.programs.inputs import PLACEHOLDER, filled, format_misfits, inner_name, is_inner, read_inputs, used_names
+from mlcc_ray.programs.inputs import filled, format_misfits, inner_name, is_inner, read_inputs, used_names
 from mlcc_ray.programs.outputs import (
     NoResult,
     checked_patterns,
     earlier_output,
     end_of,
-    is_number_list,
-    objective_patterns,
-    read_output,
-    written_text,
 )
+from mlcc_ray.programs.result_reader import ResultReader
 from mlcc_ray.space.box import Space
 from mlcc_ray.space.measurements import Measurements
 from mlcc_ray.space.names import is_fixed, numbered
@@ -44,9 +40,6 @@ from mlcc_ray.space.names import is_fixed, numbered
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
-_SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
-_SHELL_WORDS = {"<", ">", ">>", "|", "&&", "2>&1"}
-_FLAG_ADVICE = "To fit them, pass least_squares=True, or write least_squares = true at the top of the study."
 _MOST_MISMATCHES = 10
 _SHOWN_BYTES, _SHOWN_LINES = 1000, 8
 _TERMINATED = (-signal.SIGTERM, 128 + signal.SIGTERM)
@@ -140,8 +133,6 @@ class Program:
 
     _inactive: Mapping[str, Any] = {}
     """In a run, what the placeholder of each conditional parameter gets while that is inactive."""
-    _objectives: Objectives | None = None
-    """Those of the run, if it names any."""
 
     def __init__(
         self,
@@ -161,17 +152,15 @@ class Program:
         if sys.platform == "win32":
             raise OSError("Program needs Linux or macOS. On Windows, run it under WSL.")
         base = Path(base).expanduser().absolute()
-        words = _checked_command(command)
+        words = checked_command(command)
         self._inputs = read_inputs(base, templates, files)
         self._stdin = None if stdin is None else inner_name("stdin", stdin)
         self._output = process_guard.STDOUT if output is None else inner_name("output", output)
-        self._curves = read_curves(curves, base, self._output)
-        self._outputs = {self._output, *(curve.output for curve in self._curves)}
-        measured = [curve.measured for curve in self._curves]
+        checked_curves = read_curves(curves, base, self._output)
+        self._outputs = {self._output, *(curve.output for curve in checked_curves)}
+        measured = [curve.measured for curve in checked_curves]
         self._measurements = Measurements(measured, (sum(len(one.y) for one in measured),)) if measured else None
-        self._patterns = checked_patterns(pattern, bool(measured))
-        self._may_fit = True
-        """False in a run that is no fit."""
+        self._reader = ResultReader(self._output, checked_patterns(pattern, bool(measured)), checked_curves)
         self._command = [self._reachable(base, word, index == 0) for index, word in enumerate(words)]
         if self._stdin is not None and self._stdin not in self._inputs:
             raise ValueError(f"stdin={stdin!r} is not among the templates and files. List it there too.")
@@ -183,12 +172,12 @@ class Program:
         self._folder = None if folder is None else base / os.path.expanduser(folder)
         self._keep_failed = whole_number("keep_failed", keep_failed, 0)
         self._content: dict[str, Any] = {"command": tuple(words), "stdin": self._stdin, "output": self._output}
-        self._content |= {"pattern": self._patterns} | {
+        self._content |= {"pattern": self._reader.patterns} | {
             f"file {name}": one.content for name, one in self._inputs.items() if one.content is not None
         }
         """All that decides the values, for a checkpoint to compare."""
-        if self._curves:
-            self._content["curves"] = [(curve.output, *curve.columns) for curve in self._curves]
+        if checked_curves:
+            self._content["curves"] = [(curve.output, *curve.columns) for curve in checked_curves]
         self._prefix = f"mlcc-ray-{digest(self._content).text[:8]}-"
 
     def __repr__(self) -> str:
@@ -204,10 +193,9 @@ class Program:
             for name, one in self._inputs.items():
                 one.write(folder / name, params)
             earlier = {name: earlier_output(folder / name) for name in self._outputs}
-            code = _run([filled(word, params) for word in self._command], folder, self._stdin, self._timeout)
-            if (
-                code in _TERMINATED
-            ):  # If the whole job is being ended, this point must be repeated, not stored as failed.
+            code = run_command([filled(word, params) for word in self._command], folder, self._stdin, self._timeout)
+            # If the whole job is being ended, this point must be repeated, not stored as failed.
+            if code in _TERMINATED:
                 time.sleep(_SIGNAL_DELAY)
             try:
                 return self._result(folder, code, earlier)
@@ -227,19 +215,7 @@ class Program:
 
         It warns of a parameter that has no placeholder, and of a format that does not fit its parameter's bounds.
         """
-        patterns = self._patterns
-        if patterns is not None and objectives is not None:
-            patterns = objective_patterns(patterns, objectives.names)
-        elif patterns is not None and not self._curves:
-            if "residuals" not in patterns:
-                check_keys(tuple(patterns), "pattern")
-            if fit is None and "value" not in patterns:
-                raise ValueError(f"pattern gives residuals. {_FLAG_ADVICE}")
-            if fit is not None and ("value" in patterns or fit.measurements):
-                raise ValueError(
-                    "In a fit, pattern must give 'residuals' and no 'value', and the program must subtract the "
-                    "measurements itself. To match a table that it writes, use curves."
-                )
+        reader = self._reader.for_run(fit, objectives)
         named, ends = space.parameters, (space.lower, space.upper)
         kinds = {} if named is None else named.kinds
         params, upper = (space.params(space.decode(x) if named is None else named.from_search(x), True) for x in ends)
@@ -250,8 +226,7 @@ class Program:
             for misfit in dict.fromkeys(format_misfits(text, params, upper)):
                 warn(f"In {where}, {misfit}")
         program = copy.copy(self)
-        program._patterns, program._objectives = patterns, objectives
-        program._timeout, program._may_fit = min(self._timeout, timeout), fit is not None
+        program._reader, program._timeout = reader, min(self._timeout, timeout)
         if named is not None:
             program._inactive = {
                 name: one for name, one in named.named(named.defaults, True).items() if kinds[name].when
@@ -292,61 +267,7 @@ class Program:
             raise NoResult(f"was ended after the timeout of {self._timeout:g} s")
         if code:
             raise NoResult(f"exited with code {code}" if code > 0 else f"was killed: {signal.strsignal(-code)}")
-        if self._patterns is None and self._curves:
-            returned = {}
-        else:
-            names = self._objectives.names if self._objectives else ()
-            returned = read_output(folder / self._output, self._patterns, earlier[self._output], names)
-        if self._objectives is not None:
-            self._value(returned := self._named(returned, self._objectives.names))
-            return returned
-        if self._curves:
-            tables = [one.simulated(written_text(folder / one.output, earlier[one.output])) for one in self._curves]
-            return returned | {"value": np.concatenate(tables)}
-        if isinstance(returned, list):
-            return self._array(returned)
-        if isinstance(returned, dict):
-            key = "value" if "value" in returned else "residuals"
-            if key in returned and (key == "residuals" or (self._may_fit and is_number_list(returned[key]))):
-                return returned | {key: self._array(returned[key])}
-            if self._patterns is not None and "value" not in returned:  # A direct call, as for an `Optimizer`.
-                return returned
-        value = self._value(returned)
-        return value if isinstance(returned, dict) and len(returned) == 1 else returned
-
-    def _named(self, returned: Any, names: tuple[str, ...]) -> dict[str, Any]:
-        """The output as a dict of objectives. A single one may be a bare number."""
-        if isinstance(returned, dict):
-            return returned
-        if isinstance(returned, list) or (len(names) > 1 and math.isfinite(returned)):
-            raise ValueError(
-                f"The program's {self._output} does not name the objectives. Print a JSON object with the keys "
-                f"{', '.join(names)}, or give each a pattern."
-            )
-        return {names[0]: returned}
-
-    def _value(self, returned: Any) -> float:
-        """The value of a number or a dict that the program gave, or its first objective."""
-        try:
-            value = read_returned(returned if self._objectives is None else self._objectives.split(returned)[1])[0]
-        except TypeError as error:
-            raise NoResult(f"gave JSON that lacks a number. {str(error).removesuffix('.')}") from None
-        except ValueError as error:
-            raise ValueError(f"The JSON in the program's {self._output} does not fit. {error}") from None
-        if not math.isfinite(value):
-            raise NoResult("gave an objective that is not finite" if self._objectives else f"gave the value {value}")
-        return value
-
-    def _array(self, numbers: Any) -> Any:
-        """The list of numbers that the program gives in a fit."""
-        if not self._may_fit:
-            raise ValueError(f"The program's {self._output} has residuals in place of one value. {_FLAG_ADVICE}")
-        if not is_number_list(numbers):
-            raise NoResult("gave residuals that are not a list of numbers")
-        array = np.array(numbers, float)
-        if np.isinf(array).any() or np.isnan(array).all():
-            raise NoResult("gave residuals that are not finite")
-        return array
+        return self._reader.read(folder, earlier)
 
     def _keep(self, folder: Path, prefix: str, account: str) -> str:
         """Keep a failed folder in place of the oldest one, and say where."""
@@ -364,29 +285,6 @@ class Program:
         return f"\nIts folder is {kept} on {os.uname().nodename}."
 
 
-def _run(command: list[str], folder: Path, stdin: str | None, timeout: float) -> int | None:
-    """The command's exit code, or None after a timeout. However this is left, its processes have ended."""
-    guarded = [sys.executable, "-I", "-S", process_guard.__file__, str(timeout), stdin or os.devnull, *command]
-    pipe, environment = subprocess.PIPE, os.environ | {"PWD": str(folder)}
-    process: Any = subprocess.Popen(
-        guarded, 0, stdin=pipe, stdout=pipe, cwd=folder, env=environment, start_new_session=True
-    )
-    with process:
-        try:
-            verdict, _, number = process.stdout.read().decode().partition(" ")
-        except BaseException:
-            with contextlib.suppress(OSError):  # Closing is not enough if a forked process has the pipe too.
-                process.stdin.write(b"x")
-            process.wait()
-            raise
-    if verdict == "unstarted":
-        raise OSError(
-            f"The command {command[0]!r} cannot be started on {os.uname().nodename}: {os.strerror(int(number))}. "
-            "Install it there, or give its path. A script needs a first line such as #!/bin/sh, with Unix line ends."
-        )
-    return None if verdict == "timeout" else int(number or -signal.SIGKILL)
-
-
 def _last_words(folder: Path) -> str:
     errors = _quoted_end(folder / process_guard.STDERR, "Its error output")
     return errors or _quoted_end(folder / process_guard.STDOUT, "Its output")
@@ -396,34 +294,3 @@ def _quoted_end(path: Path, what: str) -> str:
     """The last lines of a file under a heading, or nothing if it has none."""
     lines = [line for line in end_of(path, _SHOWN_BYTES).strip().split("\n") if line.strip()] if path.is_file() else []
     return "\n".join([f" {what} ends:", *lines[-_SHOWN_LINES:]]) if lines else ""
-
-
-def _checked_command(command: Any) -> list[str]:
-    example = "['simulate', '--gap', '{{gap}}']"
-    if not isinstance(command, list | tuple) or not command:
-        raise TypeError(
-            f"command={command!r} is not a list of arguments. There is no shell, so use one like {example}."
-        )
-    for word in command:
-        if isinstance(word, bool) or not isinstance(word, str | os.PathLike | int | float):
-            raise TypeError(f"command has {word!r}, which is not text. Use a list like {example}.")
-    words = [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in command]
-    if operators := _SHELL_WORDS.intersection(words):
-        raise ValueError(f"command has {min(operators)!r}, but there is no shell. Use stdin and output, or a script.")
-    if found := PLACEHOLDER.search(_shell_script(words)):
-        raise ValueError(
-            f"command puts {found[0]} into a shell's script, which would run its value as code. Pass it as an "
-            f"argument: ['sh', '-c', 'simulate \"$1\"', 'sh', '{found[0]}']."
-        )
-    return words
-
-
-def _shell_script(words: list[str]) -> str:
-    """The code that a shell among these words is given with ``-c``, if any."""
-    shell = next((index for index, word in enumerate(words) if os.path.basename(word) in _SHELLS), len(words))
-    inline = False
-    for before, word in itertools.pairwise(words[shell:]):
-        if not word.startswith(("-", "+")) and not re.fullmatch(r"[-+][a-z]*o", before):  # As in -o pipefail.
-            return word if inline else ""
-        inline = inline or re.fullmatch(r"-[a-z]*c[a-z]*", word) is not None
-    return ""
