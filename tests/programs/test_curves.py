@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from mlcc_ray import Program, fit, run
-from mlcc_ray.cli import main
 from mlcc_ray.programs.curves import interpolated
 from mlcc_ray.programs.program import ProgramError
 
@@ -63,16 +62,6 @@ def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, text in {"study.toml": STUDY, "line.awk": MODEL, "data.csv": DATA}.items():
         Path(name).write_text(text)
-
-
-@pytest.fixture
-def cli(capfd):
-    def call(*words):
-        with pytest.raises(SystemExit) as stop:
-            main(["run", *map(str, words), "--backend", "inline"])
-        return (stop.value.code, *capfd.readouterr())
-
-    return call
 
 
 def replace(name, old, new):

@@ -10,7 +10,6 @@ import pytest
 from running import wait_until
 
 from mlcc_ray import Choice, Integer, Optimizer, Real
-from mlcc_ray.cli import main
 from mlcc_ray.cli.study import read_study
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "filter"
@@ -50,16 +49,6 @@ def study(tmp_path, monkeypatch):
     Path("my study/model.awk").write_text(MODEL)
     Path("my study/study.toml").write_text(STUDY, "utf-8")
     return Path("my study/study.toml")
-
-
-@pytest.fixture
-def cli(capfd):
-    def call(*words):
-        with pytest.raises(SystemExit) as stop:
-            main(["run", *map(str, words), "--backend", "inline"])
-        return (stop.value.code, *capfd.readouterr())
-
-    return call
 
 
 @pytest.mark.parametrize("simulator", ["awk", "ngspice"])
