@@ -30,7 +30,7 @@ DRY_BATCHES = 10
 """A search is over after this many batches in a row whose points were all known."""
 DRY_SEARCHES = 3
 """After this many such searches in a row, random points are evaluated beside them."""
-PATIENCE = 2
+SPARES_PER_WORKER = 2
 """Spare points per worker that are handed out while a search can do nothing without results that are still out."""
 
 
@@ -175,7 +175,7 @@ class Coordinator(Stateful):
         if synchronous:
             return self.queue(self.next_trials(None, self.room), self.room, synchronous)
         awaited = self.pending.generations(self.plan.number)
-        hold = self._is_patient() and awaited.max(initial=FIRST) > FIRST
+        hold = self._can_add_spares() and awaited.max(initial=FIRST) > FIRST
         if (trials := self.next_trials(awaited, self._unreserved(), hold)) is None:
             self._queue_spares(1, self.plan.number, synchronous)
         else:
@@ -185,8 +185,8 @@ class Coordinator(Stateful):
         """Spare points are outside a search's budget, so they could use up what the plan needs for later."""
         return self.room - self.plan.reserve()
 
-    def _is_patient(self) -> bool:
-        return self.pending.spares < PATIENCE * self.settings.workers and self._unreserved() > 0
+    def _can_add_spares(self) -> bool:
+        return self.pending.spares < SPARES_PER_WORKER * self.settings.workers and self._unreserved() > 0
 
     def _can_begin(self) -> bool:
         """Whether the first population is in, or spare points can stand in for what it lacks, or it is overdue."""
@@ -196,7 +196,7 @@ class Coordinator(Stateful):
             return True
         if stage.within is None and stage.budget > stage.size:
             return missing <= spares
-        return spares > 0 and not self._is_patient()
+        return spares > 0 and not self._can_add_spares()
 
     def next_trials(self, awaited: Ints | None, room: int, hold: bool = False) -> Any:
         """The next trials of this search, or the first of the next one if this is over.

@@ -10,7 +10,7 @@ from mlcc_ray.core.population import Population
 from mlcc_ray.core.record import Record
 
 UNCHECKED, ASKED, CONFIRMED, REFUTED = "unchecked", "asked", "confirmed", "refuted"
-PATIENCE_SHARE, MOST_PATIENCE = 0.25, 100
+WAIT_SHARE, LONGEST_WAIT = 0.25, 100
 """The best known point is evaluated again if it still leads after this share of the budget, or this many points."""
 OF_THE_VALUE, OF_THE_SPREAD = 1e-3, 1e-2
 """A table may be rounded by these shares of a number, and of its median distance from the others in its column."""

@@ -14,7 +14,7 @@ from mlcc_ray.core.evaluated import Evaluated, joined
 from mlcc_ray.core.front import Front, repeated
 from mlcc_ray.core.history import History
 from mlcc_ray.core.incumbent import Estimate, Incumbent
-from mlcc_ray.core.known_check import ASKED, CONFIRMED, MOST_PATIENCE, PATIENCE_SHARE, REFUTED, KnownCheck
+from mlcc_ray.core.known_check import ASKED, CONFIRMED, LONGEST_WAIT, REFUTED, WAIT_SHARE, KnownCheck
 from mlcc_ray.core.point_index import PointIndex
 from mlcc_ray.core.population import Population
 from mlcc_ray.core.record import Record
@@ -119,7 +119,7 @@ class Ledger(Stateful):
         return self.check.may_ask and (self.incumbent.is_known or self.front is not None)
 
     def check_is_due(self, target: float | None) -> bool:
-        waited = self.handed_out >= min(int(PATIENCE_SHARE * self.most), MOST_PATIENCE)
+        waited = self.handed_out >= min(int(WAIT_SHARE * self.most), LONGEST_WAIT)
         return self.owes_check and (waited or self.front is not None or self._meets(target))
 
     def _most(self) -> int:
